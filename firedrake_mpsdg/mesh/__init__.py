@@ -1,0 +1,1 @@
+"""The mesh as plain arrays: cells, their frames, neighbours and shapes."""

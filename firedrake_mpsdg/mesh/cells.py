@@ -1,0 +1,214 @@
+"""Cells and their neighbours, numbered and oriented as DQ2's unknowns lie in memory."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from mpi4py import MPI
+from pyop2 import op2
+
+from .. import _firedrake
+from ..errors import raise_on_all
+from . import cube
+from .shapes import Shapes
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Cells, walls or interior facets. Each array is [side, site]; only facets have two sides.
+
+    On a wall or a facet, each cell's frame puts that face at the far end of its first axis, and
+    the two sides' other axes match.
+    """
+
+    cells: np.ndarray
+    frames: np.ndarray
+    on_face: bool
+
+    def __len__(self) -> int:
+        return self.cells.shape[1]
+
+    def __getitem__(self, rows: Any) -> "Sites":
+        return Sites(self.cells[:, rows], self.frames[:, rows], self.on_face)
+
+    def __add__(self, other: "Sites") -> "Sites":
+        cells, frames = np.hstack([self.cells, other.cells]), np.hstack([self.frames, other.frames])
+        return Sites(cells, frames, self.on_face)
+
+
+class Field:
+    """`width` numbers for each cell, ghosts too, with a way to refresh the ghosts."""
+
+    def __init__(self, cells: "Cells", width: int) -> None:
+        self.dat = op2.Dat(cells.set**width, dtype=np.float64)
+        self.all = _firedrake.whole_array(self.dat).reshape(cells.total, width)
+        self.owned = self.all[: cells.count]
+        self.address = self.all.ctypes.data
+        self._shared = cells.comm.size > 1
+
+    def exchange(self) -> np.ndarray:
+        """Collective. Refresh the ghosts and return `all`."""
+        if self._shared:
+            _firedrake.halo_begin(self.dat)
+            _firedrake.halo_end(self.dat)
+        return self.all
+
+
+class Cells:
+    """The cells of one rank: `count` owned ones, then ghosts up to `total`.
+
+    Cell c holds the DQ2 unknowns from `c * nodes` on. Their order there defines the cell's own
+    frame, in which its faces and axes are numbered; `element_frame` leads to Firedrake's.
+
+    Attributes
+    ----------
+    neighbour : array [cell, face]
+        The cell beyond each face, or -1.
+    across : array [cell, face]
+        The frame of that neighbour which matches this cell's `frames.of_face[face]`.
+    """
+
+    def __init__(self, mesh: Any) -> None:
+        self.mesh, self.comm = mesh, mesh.comm
+        self.dim = dim = mesh.topological_dimension
+        self.nodes = 3**dim
+        self.frames = cube.frames(dim)
+        self.space = fd.FunctionSpace(mesh, "DG" if dim == 1 else "DQ", 2, variant="spectral")
+        self.constants = fd.FunctionSpace(mesh, "DG" if dim == 1 else "DQ", 0)
+        self.set = self.constants.node_set
+        self.count, self.total = self.set.size, self.set.total_size
+        nodes = _firedrake.cell_nodes(self.space)
+        number = _firedrake.cell_nodes(self.constants)[:, 0]
+        assert (number == np.arange(self.total)).all(), (
+            "cells are not numbered like their DG0 nodes"
+        )
+        self.element_frame = self.frames.identify(nodes - self.nodes * number[:, None])
+        self._layers = _firedrake.layer_count(mesh)
+        self._connect()
+        self.shapes = Shapes(mesh.coordinates, self.frames.inverse[self.element_frame])
+
+    def _frame(self, cells: np.ndarray, faces: np.ndarray, turns: Any = 0) -> np.ndarray:
+        """The frames of faces that are given in Firedrake's numbering."""
+        count = 8 if self.dim == 3 else 1
+        table = [[self.frames.towards(f, o) for o in range(count)] for f in range(2 * self.dim)]
+        return self.frames.then[self.element_frame[cells], np.array(table)[faces, turns]]
+
+    def _columns(self, base: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
+        """Repeat data on base cells for each layer."""
+        cells = base.repeat(self._layers, axis=0) * self._layers
+        cells.T[...] += np.tile(np.arange(self._layers, dtype=cells.dtype), len(base))
+        return [cells, *(other.repeat(self._layers, axis=0) for other in others)]
+
+    def _connect(self) -> None:
+        self.neighbour = np.full((self.total, 2 * self.dim), -1, dtype=np.int32)
+        self.across = np.zeros((self.total, 2 * self.dim), dtype=np.int8)
+        self._join(*self._columns(*_firedrake.interior_facets(self.mesh)))
+        if self.mesh.extruded:
+            column = np.arange(self.total).reshape(-1, self._layers)
+            pairs = np.stack([column, np.roll(column, -1, axis=1)], axis=-1)
+            pairs = (pairs if self.mesh.extruded_periodic else pairs[:, :-1]).reshape(-1, 2)
+            self._join(pairs, np.array([2 * self.dim - 1, 2 * self.dim - 2]), 0)
+        walls = sum(len(self.walls(name)) for name in self.whole_boundary)
+        whole = walls == np.count_nonzero(self.neighbour[: self.count] < 0)
+        message = (
+            "Some faces have neither a neighbour nor a wall. A periodic mesh needs at least three "
+            "cells in each periodic direction, and a distributed one needs an overlap: leave "
+            "`overlap_type` in `distribution_parameters` at its default."
+        )
+        raise_on_all(self.comm, None if whole else message)
+
+    def _join(self, cells: np.ndarray, faces: np.ndarray, turns: Any) -> None:
+        frames, group = self._frame(cells, faces, turns), self.frames
+        for here, there in ((0, 1), (1, 0)):
+            face = group.face[frames[:, here]]
+            to_usual = group.then[group.inverse[frames[:, here]], group.of_face[face]]
+            self.neighbour[cells[:, here], face] = cells[:, there]
+            self.across[cells[:, here], face] = group.then[frames[:, there], to_usual]
+
+    @property
+    def whole_boundary(self) -> tuple[str, ...]:
+        """The names that together cover the boundary."""
+        capped = self.mesh.extruded and not self.mesh.extruded_periodic
+        return ("on_boundary", "bottom", "top") if capped else ("on_boundary",)
+
+    def volumes(self) -> Sites:
+        """The owned cells."""
+        cells = np.arange(self.count, dtype=np.int32)[None]
+        return Sites(cells, np.zeros_like(cells, dtype=np.int8), False)
+
+    def faces(self, mask: np.ndarray | None = None) -> Sites:
+        """The faces of the owned cells, one-sided: all in order, or those in mask [cell, face]."""
+        if mask is None:
+            mask = np.ones((self.count, 2 * self.dim), dtype=bool)
+        cells, faces = np.nonzero(mask)
+        return Sites(cells.astype(np.int32)[None], self.frames.of_face[faces][None], True)
+
+    def index(self, faces: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """Where the first sides of `faces` stand in an array [cell, face]."""
+        return faces.cells[0], self.frames.face[faces.frames[0]]
+
+    def facets(self, *, once: bool = False) -> Sites:
+        """The interior facets, with an owned cell as the first side: from each side, or once."""
+        beyond = self.neighbour[: self.count]
+        mask = beyond >= 0
+        if once:
+            face, other = np.arange(2 * self.dim), self.frames.face[self.across[: self.count]]
+            later = beyond > np.arange(self.count)[:, None]
+            mask &= (beyond >= self.count) | (face > other) | ((face == other) & later)
+        near = self.faces(mask)
+        cells = np.vstack([near.cells, beyond[mask]])
+        return Sites(cells, np.vstack([near.frames, self.across[: self.count][mask]]), True)
+
+    def both_sides(self, cells: np.ndarray) -> Sites:
+        """All faces of `cells`, in order, as facets; at a wall a cell faces itself."""
+        near = np.broadcast_to(cells[:, None], self.neighbour[cells].shape)
+        frames = np.broadcast_to(self.frames.of_face, near.shape)
+        wall = self.neighbour[cells] < 0
+        far = (
+            np.where(wall, near, self.neighbour[cells]),
+            np.where(wall, frames, self.across[cells]),
+        )
+        return Sites(
+            np.reshape([near, far[0]], (2, -1)), np.reshape([frames, far[1]], (2, -1)), True
+        )
+
+    def walls(self, name: int | str) -> Sites:
+        """Collective. The owned boundary faces with a tag, "on_boundary", "top" or "bottom"."""
+        if name in ("top", "bottom"):
+            top = name == "top"
+            cells = np.arange(top * (self._layers - 1), self.total, self._layers)
+            faces = np.full_like(cells, 2 * self.dim - 2 + top)
+        else:
+            tag = None if isinstance(name, str) else name
+            cells, faces = self._columns(*_firedrake.exterior_facets(self.mesh, tag))
+        mask = np.zeros((self.total, 2 * self.dim), dtype=bool)
+        mask[cells, self.frames.face[self._frame(cells, faces)]] = True
+        return self.faces(mask[: self.count])
+
+    def element_faces(self, cells: np.ndarray, frames: np.ndarray) -> np.ndarray:
+        """Firedrake's numbers for the faces that `frames` point at."""
+        group = self.frames
+        return group.face[group.then[group.inverse[self.element_frame[cells]], frames]]
+
+    def sum(self, value: Any) -> Any:
+        """Collective. The sum of a number or an array over the ranks."""
+        return self.comm.allreduce(value) if self.comm.size > 1 else value
+
+    def max(self, values: Any) -> float:
+        """Collective. The largest entry on any rank, leaving out NaN; -inf if there is none."""
+        local = float(np.fmax.reduce(np.ravel(values), initial=-np.inf))
+        return self.comm.allreduce(local, op=MPI.MAX) if self.comm.size > 1 else local
+
+    def min(self, values: Any) -> float:
+        """Collective. The smallest entry on any rank, leaving out NaN; inf if there is none."""
+        return -self.max(-np.asarray(values, dtype=float))
+
+    def any(self, values: Any) -> bool:
+        """Collective. Whether any entry on any rank is true."""
+        return bool(self.sum(int(np.any(values))))
+
+    def locate(self, cell: int) -> str:
+        """Words that let the user find a cell."""
+        centre = ", ".join(f"{x:.6g}" for x in self.shapes.centres(np.array([cell]))[0])
+        return f"the cell at ({centre})"

@@ -1,0 +1,1 @@
+"""UFL expressions as graphs of scalar operations, and their values at points."""

@@ -1,0 +1,99 @@
+"""What a UFL expression depends on, and whether any of it has changed."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.corealg.traversal import unique_pre_traversal
+
+
+def nodes(*expressions: Any) -> Iterator[Any]:
+    """Every part of the expressions."""
+    for expression in expressions:
+        yield from unique_pre_traversal(expression)
+
+
+def depends_on(expression: Any, *terminals: Any) -> bool:
+    return any(node is terminal for node in nodes(expression) for terminal in terminals)
+
+
+def inputs(*expressions: Any, besides: Iterable[Any] = ()) -> list[Any]:
+    """The `Function`s and `Constant`s in the expressions."""
+    found = {id(n): n for n in nodes(*expressions) if isinstance(n, (fd.Function, fd.Constant))}
+    for terminal in besides:
+        found.pop(id(terminal), None)
+    return list(found.values())
+
+
+def is_zero(expression: Any) -> bool:
+    return isinstance(expression, ufl.classes.Zero)
+
+
+def derivative(expression: Any, u: Any) -> Any:
+    """The pointwise derivative with respect to the function `u`."""
+    if not depends_on(expression, u):
+        return ufl.zero(expression.ufl_shape)
+    return expand_derivatives(ufl.diff(expression, u))
+
+
+def is_linear(expression: Any, u: Any) -> bool:
+    """Whether the expression is a + b u with a and b free of u."""
+    tests = [node for node in nodes(expression) if isinstance(node, ufl.classes.Condition)]
+    return not any(depends_on(part, u) for part in (derivative(expression, u), *tests))
+
+
+def substitute(expression: Any, old: Any, new: Any) -> Any:
+    return ufl.replace(expression, {old: new}) if depends_on(expression, old) else expression
+
+
+class Watch:
+    """Notices new values in some `Function`s and `Constant`s.
+
+    It compares the values themselves: a `Constant` has no version counter, and a `Function`'s
+    misses writes through an array that the user has kept.
+    """
+
+    def __init__(self, terminals: Iterable[Any], comm: Any) -> None:
+        self._comm = comm
+        self._parts = [
+            (terminal, dat.data_ro, dat.data_ro.copy())
+            for terminal in terminals
+            for dat in terminal.dat
+        ]
+
+    def changes(self) -> "Changes":
+        """Collective. What has changed on any rank since `accept` was last called."""
+        found = [k for k, (_, now, old) in enumerate(self._parts) if not (now == old).all()]
+        if self._comm.size > 1:
+            found = sorted(set(self._comm.allreduce(found)))
+        terminals = [self._parts[k][0] for k in found]
+        for terminal in terminals:
+            if isinstance(terminal, fd.Function):
+                # Taking write access marks the ghosts as stale on every rank alike.
+                terminal.dat.data  # noqa: B018
+        return Changes(terminals)
+
+    def accept(self) -> None:
+        """Take the present values as seen."""
+        for _, now, old in self._parts:
+            np.copyto(old, now)
+
+
+class Changes:
+    """Some changed `Function`s and `Constant`s."""
+
+    def __init__(self, terminals: Iterable[Any] = ()) -> None:
+        self.terminals = list(terminals)
+
+    def __bool__(self) -> bool:
+        return bool(self.terminals)
+
+    def __or__(self, other: "Changes") -> "Changes":
+        return Changes(self.terminals + other.terminals)
+
+    def touch(self, terminals: Iterable[Any]) -> bool:
+        """Whether any of `terminals` is among them."""
+        return any(old is new for old in terminals for new in self.terminals)

@@ -1,0 +1,174 @@
+"""A graph of scalar operations in which equal expressions are one node."""
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.special
+
+#: What a node's value may vary with, as bits: the place, or the stage of a step.
+PLACE, STAGE = 1, 2
+
+
+def _test(compare: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda a, b: compare(a, b) * 1.0
+
+
+#: Each operation, as NumPy does it. A comparison gives 1 or 0.
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": np.divide,
+    "neg": np.negative,
+    "fabs": np.abs,
+    "min": np.minimum,
+    "max": np.maximum,
+    "less": _test(np.less),
+    "at_most": _test(np.less_equal),
+    "equal": _test(np.equal),
+    "select": lambda test, yes, no: np.where(test != 0, yes, no),
+    "pow": np.power,
+    "erf": scipy.special.erf,
+    "jn": scipy.special.jv,
+    "yn": scipy.special.yv,
+    "acos": np.arccos,
+    "asin": np.arcsin,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    **{name: getattr(np, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan")},
+    **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh")},
+}
+
+
+class Graph:
+    """Nodes are numbers, and a node's operands come before it.
+
+    `nodes[n]` is ("literal", value), ("leaf", key) or (operation, operand, ...).
+    """
+
+    def __init__(self) -> None:
+        self.nodes: list[tuple[Any, ...]] = []
+        self.varies: list[int] = []
+        self._numbers: dict[tuple[Any, ...], int] = {}
+        self.zero, self.one = self.literal(0), self.literal(1)
+
+    def _intern(self, node: tuple[Any, ...], varies: int) -> int:
+        number = self._numbers.setdefault(node, len(self.nodes))
+        if number == len(self.nodes):
+            self.nodes.append(node)
+            self.varies.append(varies)
+        return number
+
+    def literal(self, value: float) -> int:
+        return self._intern(("literal", float(value)), 0)
+
+    def leaf(self, key: Hashable, varies: int) -> int:
+        return self._intern(("leaf", key), varies)
+
+    def value(self, node: int) -> float | None:
+        """The value of a literal."""
+        return self.nodes[node][1] if self.nodes[node][0] == "literal" else None
+
+    def operands(self, node: int) -> tuple[int, ...]:
+        return () if self.nodes[node][0] in ("literal", "leaf") else self.nodes[node][1:]
+
+    def negated(self, node: int) -> int | None:
+        """The x of a node that is −x."""
+        if self.nodes[node][0] == "neg":
+            return self.nodes[node][1]
+        value = self.value(node)
+        return self.literal(-value) if value is not None and value < 0 else None
+
+    def __call__(self, operation: str, *operands: int) -> int:
+        """The node for an operation, simplified where that changes no rounding."""
+        values = [self.value(operand) for operand in operands]
+        if None not in values:
+            with np.errstate(all="ignore"):
+                return self.literal(OPERATIONS[operation](*values))
+        if (simpler := self._simplify(operation, *operands)) is not None:
+            return simpler
+        if operation in ("add", "mul"):
+            operands = tuple(sorted(operands))
+        varies = 0
+        for operand in operands:
+            varies |= self.varies[operand]
+        return self._intern((operation, *operands), varies)
+
+    def _simplify(self, operation: str, a: int, b: int = -1, c: int = -1) -> int | None:
+        """Drop zeros and ones, and move signs outwards so that x and −x share their work."""
+        if operation == "neg":
+            return self.negated(a)
+        if operation == "select":
+            test = self.value(a)
+            return b if b == c or test else c if test == 0 else None
+        if operation in ("min", "max"):
+            return a if a == b else None
+        if operation not in ("add", "sub", "mul", "div"):
+            return None
+        not_a, not_b = self.negated(a), self.negated(b)
+        if operation in ("mul", "div"):
+            if a == self.zero or b == self.one:
+                return a
+            if operation == "mul" and (b == self.zero or a == self.one):
+                return b
+            if not_a is not None:
+                return self("neg", self(operation, not_a, b))
+            return None if not_b is None else self("neg", self(operation, a, not_b))
+        opposite = "sub" if operation == "add" else "add"
+        if b == self.zero:
+            return a
+        if a == self.zero:
+            return b if operation == "add" else self("neg", b)
+        if not_b is not None:
+            return self(opposite, a, not_b)
+        if not_a is not None:
+            return self("neg", self(opposite, not_a, b))
+        if operation == "sub" and a >= b:
+            return self.zero if a == b else self("neg", self("sub", b, a))
+        return None
+
+    def sum(self, terms: Iterable[int]) -> int:
+        total = self.zero
+        for term in terms:
+            total = self("add", total, term)
+        return total
+
+    def dot(self, left: Iterable[int], right: Iterable[int]) -> int:
+        return self.sum(self("mul", a, b) for a, b in zip(left, right, strict=True))
+
+    def needed(self, roots: Iterable[int], stop: Callable[[int], bool] | None = None) -> list[int]:
+        """The nodes that `roots` are made from, in order, not looking beneath those in `stop`."""
+        seen, stack = set(), list(roots)
+        while stack:
+            node = stack.pop()
+            if node not in seen:
+                seen.add(node)
+                if stop is None or not stop(node):
+                    stack.extend(self.operands(node))
+        return sorted(seen)
+
+    def evaluator(self, roots: Sequence[int]) -> Callable[[Callable[[Any], Any]], list[Any]]:
+        """A function that gives the values of `roots`, given one for the leaves' values."""
+        order = self.needed(roots)
+        last_use = {operand: node for node in order for operand in self.operands(node)}
+        spent: dict[int, list[int]] = {node: [] for node in order}
+        for operand in last_use.keys() - set(roots):
+            spent[last_use[operand]].append(operand)
+        program = [(node, self.nodes[node][0], self.nodes[node][1:], spent[node]) for node in order]
+
+        def evaluate(leaf: Callable[[Any], Any]) -> list[Any]:
+            values: dict[int, Any] = {}
+            with np.errstate(all="ignore"):
+                for node, operation, operands, dead in program:
+                    if operation == "literal":
+                        values[node] = operands[0]
+                    elif operation == "leaf":
+                        values[node] = leaf(operands[0])
+                    else:
+                        values[node] = OPERATIONS[operation](*[values[k] for k in operands])
+                    for operand in dead:
+                        del values[operand]
+            return [values[root] for root in roots]
+
+        return evaluate

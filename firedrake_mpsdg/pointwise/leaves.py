@@ -1,0 +1,114 @@
+"""The values of a graph's leaves that do not depend on the unknown."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .. import _firedrake
+from ..errors import InputError
+from ..mesh import cube
+from ..mesh.cells import Cells, Field, Sites
+from .translate import Translator
+
+
+def is_cellwise(field: Any, cells: Cells) -> bool:
+    """Whether `field` is a `Function` with one value in each cell."""
+    return isinstance(field, fd.Function) and field.function_space().node_set is cells.set
+
+
+class Leaves:
+    """Supplies geometry, fields and scalars at the points of a grid on cells or on faces.
+
+    Parameters
+    ----------
+    line
+        The grid's coordinates along one axis, symmetric about ½.
+    on_face
+        Whether the first axis has the single coordinate 1 instead.
+    """
+
+    def __init__(self, cells: Cells, source: Translator, line: np.ndarray, on_face: bool) -> None:
+        self._cells, self._source = cells, source
+        self.axes = [np.ones(1) if on_face else line, *[line] * (cells.dim - 1)]
+        # Fields are evaluated on a grid that holds these points whatever the frame.
+        self._line = np.union1d(line, [0.0, 1.0]) if on_face else line
+        shape = (len(self._line),) * cells.dim
+        self._points = np.ravel_multi_index(
+            np.ix_(*[np.searchsorted(self._line, axis) for axis in self.axes]), shape
+        ).ravel()
+        self._orders = cells.frames.permutations(len(self._line))
+        self._fields: list[np.ndarray] = []
+        self._tables: dict[tuple[int, ...], np.ndarray] = {}
+        self.count = len(self._points)
+
+    def load(self) -> None:
+        """Collective. Take in the present values of the fields."""
+        self._fields = [self._evaluate(field) for field in self._source.fields]
+
+    def unload(self) -> None:
+        self._fields = []
+
+    def _evaluate(self, field: Any) -> np.ndarray:
+        """The values as an array [cell, point, entry], with one point if they are constant."""
+        cells, size = self._cells, int(np.prod(field.ufl_shape))
+        if is_cellwise(field, cells):
+            return field.dat.data_ro_with_halos.reshape(cells.total, 1, size)
+        points = cube.grid(*[self._line] * cells.dim)
+        space = _firedrake.point_space(cells.mesh, points, field.ufl_shape)
+        try:
+            values = fd.Function(space).interpolate(field).dat.data_ro.reshape(-1, size)
+        except (NotImplementedError, ValueError, KeyError, AssertionError) as error:
+            raise InputError(
+                f"Firedrake cannot evaluate {type(field).__name__} at points ({error}). Project "
+                "that part of the coefficient into a Function and use the Function."
+            ) from error
+        to_own = self._orders[cells.frames.inverse[cells.element_frame[: cells.count]]]
+        nodes = np.take_along_axis(_firedrake.cell_nodes(space)[: cells.count], to_own, axis=1)
+        result = Field(cells, len(points) * size)
+        result.owned[:] = values[nodes].reshape(result.owned.shape)
+        return result.exchange().reshape(cells.total, len(points), size)
+
+    def scalar(self, number: int) -> float:
+        item = self._source.scalars[number]
+        return item if isinstance(item, float) else float(item[0].values()[item[1]])
+
+    def table(self, orders: tuple[int, ...]) -> np.ndarray:
+        """A derivative of the powers in a cell's map, as an array [power, point]."""
+        if orders not in self._tables:
+            degree = self._cells.shapes.degree
+            parts = [cube.powers(x, degree, k) for x, k in zip(self.axes, orders, strict=True)]
+            self._tables[orders] = np.ascontiguousarray(cube.tensor(*parts).T)
+        return self._tables[orders]
+
+    def at(self, sites: Sites) -> Callable[[tuple[Any, ...]], Any]:
+        """A function that gives a leaf's values as an array that broadcasts to [site, point].
+
+        It also knows ("map", side, component), the coefficients of the cells' maps.
+        """
+        cells = self._cells
+
+        @functools.cache
+        def maps(side: int) -> np.ndarray:
+            return cells.shapes.coefficients(sites.cells[side], sites.frames[side])
+
+        def leaf(key: tuple[Any, ...]) -> Any:
+            kind, side = key[:2]
+            if kind == "scalar":
+                return self.scalar(key[1])
+            if kind == "map":
+                return maps(side)[key[2]]
+            if kind == "x":
+                return maps(side)[key[2]] @ self.table(key[3])
+            here, frames = sites.cells[side], sites.frames[side]
+            if kind == "face":
+                axis, far = divmod(cells.element_faces(here, frames), 2)
+                return ((axis == key[2]) * (2.0 * far - 1))[:, None]
+            values = self._fields[key[2]][:, :, key[3]]
+            if values.shape[1] == 1:
+                return values[here]
+            return values[here[:, None], self._orders[:, self._points][frames]]
+
+        return leaf

@@ -1,0 +1,150 @@
+"""The values of UFL expressions at points of cells, walls and facets, as NumPy arrays."""
+
+import contextlib
+import enum
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..mesh.cells import Cells, Sites
+from .graph import PLACE
+from .leaves import Leaves
+from .translate import UNITS, Translator
+
+#: How many values of each node are in memory at once: few enough to stay in cache.
+_CHUNK = 16384
+
+
+class Map(enum.Enum):
+    """Properties of the first side's map, in the frame of the site."""
+
+    DETERMINANT = enum.auto()
+    #: The volume element on a cell, the area element on a face.
+    MEASURE = enum.auto()
+    #: Entry [a, i] is the derivative of reference coordinate a along physical axis i.
+    INVERSE = enum.auto()
+
+
+@dataclass(frozen=True)
+class Factors:
+    """A scalar that is linear in the first side's test function, as the factors of `orders`."""
+
+    expression: Any
+
+    @staticmethod
+    def orders(dim: int) -> list[tuple[int, ...]]:
+        """The reference derivatives up to the second."""
+        return [orders for orders in itertools.product(range(3), repeat=dim) if sum(orders) <= 2]
+
+
+class Sampler:
+    """Evaluates expressions on a grid in each site. It compiles nothing for plain formulas.
+
+    Values are arrays [*entry, *case, site, point], where the `state` and the `time` that a call is
+    given are numbers, or arrays that broadcast to the shape `case`.
+
+    Parameters
+    ----------
+    expressions
+        UFL expressions, which may be restricted on facets, `Factors`, or members of `Map`.
+    line
+        The grid's coordinates along one axis of the cell or the face, symmetric about ½.
+    unknown, time
+        A `Function` to be replaced by constant states, and a `Constant` to be replaced by times.
+    """
+
+    def __init__(
+        self,
+        cells: Cells,
+        expressions: Sequence[Any],
+        line: np.ndarray,
+        *,
+        on_face: bool = False,
+        unknown: Any = None,
+        time: Any = None,
+    ) -> None:
+        source = Translator(cells, unknown)
+        self._roots = [np.array(_roots(source, e, on_face)) for e in expressions]
+        graph, roots = source.graph, [int(node) for r in self._roots for node in r.flat]
+        self._evaluate = graph.evaluator(roots)
+        self._leaves = Leaves(cells, source, np.asarray(line), on_face)
+        self._times = {
+            ("scalar", k)
+            for k, item in enumerate(source.scalars)
+            if isinstance(item, tuple) and item[0] is time
+        }
+        leaves = [node for node in graph.needed(roots) if graph.nodes[node][0] == "leaf"]
+        #: Whether the values are the same at all points of all sites.
+        self.uniform = not any(graph.varies[node] == PLACE for node in leaves)
+
+    @contextlib.contextmanager
+    def loaded(self) -> Iterator[Callable[..., list[np.ndarray]]]:
+        """Collective. Gives `evaluate(sites, state, time)`, which is not collective."""
+        self._leaves.load()
+        try:
+            yield self._values
+        finally:
+            self._leaves.unload()
+
+    def chunks(
+        self, sites: Sites, state: Any = 0.0, time: Any = None
+    ) -> Iterator[tuple[slice, list[np.ndarray]]]:
+        """Collective. Yield rows of `sites` and the values there: at least once, maybe empty."""
+        step = max(1, _CHUNK // (self._leaves.count * np.broadcast(state, time).size))
+        with self.loaded() as evaluate:
+            for start in range(0, max(len(sites), 1), step):
+                rows = slice(start, start + step)
+                yield rows, evaluate(sites[rows], state, time)
+
+    def __call__(self, sites: Sites, state: Any = 0.0, time: Any = None) -> list[np.ndarray]:
+        """Collective. The values on all of `sites`."""
+        parts = [values for _, values in self.chunks(sites, state, time)]
+        return [np.concatenate(part, axis=-2) for part in zip(*parts, strict=True)]
+
+    def enough(self, sites: Sites) -> Sites:
+        """As few of `sites` as show all the values."""
+        return sites[:1] if self.uniform else sites
+
+    def _values(self, sites: Sites, state: Any = 0.0, time: Any = None) -> list[np.ndarray]:
+        fixed = self._leaves.at(sites)
+        shape = (*np.broadcast(state, time).shape, len(sites), self._leaves.count)
+
+        def leaf(key: tuple[Any, ...]) -> Any:
+            if key[0] == "u":
+                return 0.0 if any(key[2]) else np.asarray(state, dtype=float)[..., None, None]
+            if time is not None and key in self._times:
+                return np.asarray(time, dtype=float)[..., None, None]
+            return fixed(key)
+
+        values, results = iter(self._evaluate(leaf)), []
+        for roots in self._roots:
+            result = np.empty((*roots.shape, *shape))
+            for entry in np.ndindex(roots.shape):
+                result[entry] = next(values)
+            results.append(result)
+        return results
+
+
+def _roots(source: Translator, expression: Any, on_face: bool) -> Any:
+    graph, geometry = source.graph, source.sides[0]
+    if isinstance(expression, Map):
+        return {
+            Map.DETERMINANT: geometry.determinant,
+            Map.MEASURE: geometry.area if on_face else geometry.volume,
+            Map.INVERSE: geometry.inverse,
+        }[expression]
+    if isinstance(expression, Factors):
+        factors = source.algebra.by_test(source(expression.expression)[0])
+        return [
+            graph(
+                "div",
+                factors.get((0, o), graph.zero),
+                graph.literal(math.prod(UNITS[k] for k in o)),
+            )
+            for o in Factors.orders(geometry.dim)
+        ]
+    return np.reshape([source.algebra.node(t) for t in source(expression)], expression.ufl_shape)

@@ -1,0 +1,225 @@
+"""From a UFL expression to the graph of its value at one point.
+
+The leaves of the graph, besides those of `Geometry`:
+
+("u", side, orders)         a reference derivative of the unknown, in units of `UNITS`
+("field", side, k, entry)   an entry of `fields[k]`, which Firedrake evaluates
+("face", side, axis)        an entry of the reference normal, in Firedrake's frame
+("scalar", k)               `scalars[k]`: a number, or an entry of a `Constant`
+"""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from ufl import classes as ufl
+from ufl.algorithms import expand_derivatives
+
+from ..mesh import cube
+from ..mesh.cells import Cells
+from .dependencies import nodes
+from .geometry import Geometry, Orders
+from .graph import PLACE, STAGE, Graph
+from .terms import Algebra, Terms
+
+_GAP = cube.NODES[2] - cube.NODES[1]
+#: Derivatives of u and v are leaves in these units, in which they are plain differences of nodes.
+UNITS = (1.0, 1 / (2 * _GAP), 1 / _GAP**2)
+
+_FUNCTIONS = {
+    **{getattr(ufl, name.title()): name for name in ("sqrt", "exp", "erf", "atan2")},
+    **{getattr(ufl, name.title()): name for name in ("sin", "cos", "tan", "asin", "acos", "atan")},
+    **{getattr(ufl, name.title()): name for name in ("sinh", "cosh", "tanh")},
+    ufl.Ln: "log",
+    ufl.BesselJ: "jn",
+    ufl.BesselY: "yn",
+    ufl.MinValue: "min",
+    ufl.MaxValue: "max",
+    ufl.AndCondition: "min",
+    ufl.OrCondition: "max",
+    ufl.LT: "less",
+    ufl.LE: "at_most",
+    ufl.EQ: "equal",
+}
+
+
+class Unsupported(Exception):
+    """The expression has a part that changes at each stage and that no graph can hold."""
+
+
+class Translator:
+    """Builds one graph for expressions on a cell, a wall or a facet.
+
+    Parameters
+    ----------
+    unknown
+        The `Function` whose values change at each stage, if any.
+    changing
+        The `Constant`s that may change at each stage.
+    """
+
+    def __init__(self, cells: Cells, unknown: Any = None, changing: Sequence[Any] = ()) -> None:
+        self.graph = Graph()
+        self.algebra = Algebra(self.graph)
+        self.sides = [Geometry(self.graph, cells.dim, s, cells.shapes.degree) for s in (0, 1)]
+        self.fields: list[Any] = []
+        self.scalars: list[Any] = []
+        self._continuous = cells.shapes.continuous
+        self._unknown, self._changing = unknown, changing
+        self._known: dict[Hashable, Terms] = {}
+        self._numbers: dict[Hashable, int] = {}
+        self._alive: list[Any] = []
+
+    def __call__(self, expression: Any) -> list[Terms]:
+        """The terms of each entry of the expression."""
+        expression = expand_derivatives(expression)
+        self._alive.append(expression)  # `_known` is keyed by id
+        return [self._visit(expression, entry, {}, 0) for entry in np.ndindex(expression.ufl_shape)]
+
+    def changes(self, expression: Any) -> bool:
+        """Whether the expression may differ from stage to stage."""
+        moving = [self._unknown, *self._changing]
+        return any(node is other for node in nodes(expression) for other in moving)
+
+    def _visit(self, e: Any, entry: tuple[int, ...], bound: dict[int, int], side: int) -> Terms:
+        free = () if isinstance(e, ufl.Condition) else e.ufl_free_indices
+        indices = tuple(bound[i] for i in free)
+        key = (id(e), entry, indices, side)
+        if key not in self._known:
+            rule = self._terminal if not e.ufl_operands else self._structure
+            self._known[key] = rule(e, entry, bound, side)
+        return self._known[key]
+
+    def _structure(self, e: Any, entry: tuple[int, ...], bound: dict[int, int], side: int) -> Terms:
+        """Indexing and restriction; what is left is arithmetic."""
+        first, last = e.ufl_operands[0], e.ufl_operands[-1]
+        if isinstance(e, ufl.Indexed):
+            at = tuple(int(i) if isinstance(i, ufl.FixedIndex) else bound[i.count()] for i in last)
+            return self._visit(first, at, bound, side)
+        if isinstance(e, ufl.ComponentTensor):
+            inner = bound | {i.count(): k for i, k in zip(last, entry, strict=True)}
+            return self._visit(first, (), inner, side)
+        if isinstance(e, ufl.ListTensor):
+            return self._visit(e.ufl_operands[entry[0]], entry[1:], bound, side)
+        if isinstance(e, ufl.IndexSum):
+            total: Terms = {}
+            for k in range(e.dimension()):
+                term = self._visit(first, entry, bound | {last[0].count(): k}, side)
+                total = self.algebra.add(total, term)
+            return total
+        if isinstance(e, ufl.Restricted):
+            return self._visit(first, entry, bound, "+-".index(e.side()))
+        if isinstance(e, (ufl.Variable, ufl.Conj, ufl.Real)):
+            return self._visit(first, entry, bound, side)
+        if isinstance(e, ufl.Grad):
+            return self._terminal(e, entry, bound, side)
+        return self._arithmetic(e, entry, bound, side)
+
+    def _arithmetic(
+        self, e: Any, entry: tuple[int, ...], bound: dict[int, int], side: int
+    ) -> Terms:
+        graph, algebra = self.graph, self.algebra
+
+        def terms(k: int) -> Terms:
+            operand = e.ufl_operands[k]
+            shaped = not isinstance(operand, ufl.Condition) and operand.ufl_shape
+            return self._visit(operand, entry if shaped else (), bound, side)
+
+        def node(k: int) -> int:
+            return algebra.node(terms(k))
+
+        if isinstance(e, ufl.Sum):
+            return algebra.add(terms(0), terms(1))
+        if isinstance(e, ufl.Product):
+            return algebra.multiply(terms(0), terms(1))
+        if isinstance(e, ufl.Division):
+            return algebra.multiply(terms(0), algebra.of(graph("div", graph.one, node(1))))
+        if isinstance(e, ufl.Power):
+            return algebra.of(self._power(node(0), e.ufl_operands[1], node(1)))
+        if isinstance(e, ufl.Abs):
+            return algebra.of(graph("fabs", node(0)))
+        if isinstance(e, ufl.Conditional):
+            return algebra.of(graph("select", node(0), node(1), node(2)))
+        if isinstance(e, (ufl.GT, ufl.GE)):
+            name = "less" if isinstance(e, ufl.GT) else "at_most"
+            return algebra.of(graph(name, node(1), node(0)))
+        if isinstance(e, (ufl.NE, ufl.NotCondition)):
+            truth = graph("equal", node(0), node(1)) if isinstance(e, ufl.NE) else node(0)
+            return algebra.of(graph("sub", graph.one, truth))
+        if type(e) in _FUNCTIONS:
+            return algebra.of(graph(_FUNCTIONS[type(e)], *map(node, range(len(e.ufl_operands)))))
+        return self._field(e, entry, side)
+
+    def _power(self, base: int, exponent: Any, exponent_node: int) -> int:
+        """Small whole and half powers become products and square roots."""
+        graph = self.graph
+        power = float(exponent) if isinstance(exponent, ufl.ScalarValue) else math.inf
+        if abs(power) > 16 or (2 * power) % 1:
+            return graph("pow", base, exponent_node)
+        result = graph.one
+        for bit in f"{int(abs(power)):b}":
+            result = graph("mul", graph("mul", result, result), base if bit == "1" else graph.one)
+        if power % 1:
+            result = graph("mul", result, graph("sqrt", base))
+        return result if power >= 0 else graph("div", graph.one, result)
+
+    def _terminal(self, e: Any, entry: tuple[int, ...], bound: dict[int, int], side: int) -> Terms:
+        graph, of, core = self.graph, self.algebra.of, e
+        while isinstance(core, ufl.Grad):
+            core = core.ufl_operands[0]
+        if core is self._unknown or isinstance(core, ufl.Argument):
+            return self._derivative(core is self._unknown, entry, side)
+        if isinstance(e, ufl.Zero):
+            return {}
+        if isinstance(e, ufl.IntValue):
+            return of(graph.literal(int(e)))
+        if isinstance(e, ufl.RealValue):
+            # Read at run time, so that forms that differ only in their numbers share one kernel.
+            return of(graph.leaf(("scalar", self._number(self.scalars, id(e), float(e))), 0))
+        if isinstance(e, ufl.Identity):
+            return of(graph.literal(entry[0] == entry[1]))
+        if isinstance(e, fd.Constant):
+            flat = int(np.ravel_multi_index(entry, e.ufl_shape)) if entry else 0
+            key = ("scalar", self._number(self.scalars, (id(e), flat), (e, flat)))
+            return of(graph.leaf(key, STAGE if self.changes(e) else 0))
+        if isinstance(e, ufl.SpatialCoordinate):
+            geometry = self.sides[0 if self._continuous else side]
+            return of(geometry.position(entry[0], geometry.orders()))
+        if isinstance(e, ufl.FacetNormal):
+            normal = self.sides[0].normal[entry[0]]
+            return of(graph("neg", normal) if side else normal)
+        if isinstance(e, ufl.ReferenceNormal):
+            return of(graph.leaf(("face", side, entry[0]), PLACE))
+        return self._field(e, entry, side)
+
+    def _derivative(self, unknown: bool, directions: tuple[int, ...], side: int) -> Terms:
+        graph = self.graph
+        if len(directions) > 2:
+            raise Unsupported("a third derivative")
+
+        def key(orders: Orders) -> tuple[int, int | None, Hashable]:
+            if not unknown:
+                return graph.one, None, (side, orders)
+            leaf = graph.leaf(("u", side, orders), PLACE | STAGE)
+            return (graph.one, leaf, None) if directions else (leaf, None, None)
+
+        return {
+            key(orders): graph("mul", factor, graph.literal(math.prod(UNITS[k] for k in orders)))
+            for orders, factor in self.sides[side].derivative(directions).items()
+            if factor != graph.zero
+        }
+
+    def _field(self, e: Any, entry: tuple[int, ...], side: int) -> Terms:
+        if e.ufl_free_indices or any(isinstance(node, ufl.Argument) for node in nodes(e)):
+            raise Unsupported(f"{type(e).__name__} of a test function or of free indices")
+        flat = int(np.ravel_multi_index(entry, e.ufl_shape)) if entry else 0
+        key = ("field", side, self._number(self.fields, e, e), flat)
+        return self.algebra.of(self.graph.leaf(key, PLACE))
+
+    def _number(self, items: list[Any], key: Hashable, item: Any) -> int:
+        if key not in self._numbers:
+            self._numbers[key] = len(items)
+            items.append(item)
+        return self._numbers[key]
