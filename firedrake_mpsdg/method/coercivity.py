@@ -1,0 +1,57 @@
+"""The smallest penalty that a cell needs, from its own trace inequality.
+
+Let G(u) be what a cell's polynomial adds to the factor of [u] in the bilinear form. Since
+|G [u]| ≤ G²/4σ + σ [u]², no mode can grow if each cell's share σ = b δ/h of the penalty satisfies
+
+    Σ_faces ∫ G² h / 4δ ≤ b ∫ A ∇u·∇u   for all u in Q2,   δ = n·A n.
+"""
+
+import numpy as np
+
+#: Each cell's share of β0 is at least this, which gives the paper's β0 = 2.
+LEAST_SHARE = 1.0
+#: Beyond this, a cell's inequality is taken to have no solution.
+MOST_SHARE = 64.0
+#: A Dirichlet wall's penalty is this many shares, over the cell's width.
+WALL_SHARES = 6.0
+_MARGIN = 1.05
+
+
+def smallest_share(traces: np.ndarray, energy: np.ndarray, floor: float) -> np.ndarray:
+    """The smallest b ≥ `floor` with traces ≤ b energy, for matrices [cell, node, node].
+
+    Both matrices vanish on constants. Modes with less than 1e-10 of the energy are left out.
+    """
+    scale = np.trace(energy, axis1=1, axis2=2)[:, None, None]
+    scale = np.where(scale > 0, scale, 1)
+    traces = traces[:, 1:, 1:] / scale
+    energy = energy[:, 1:, 1:] / scale + 1e-10 * np.eye(traces.shape[1])
+    try:
+        np.linalg.cholesky(floor * energy - traces)
+    except np.linalg.LinAlgError:
+        inverse = np.linalg.inv(np.linalg.cholesky(energy))
+        return np.maximum(
+            np.linalg.eigvalsh(inverse @ traces @ inverse.swapaxes(1, 2))[:, -1], floor
+        )
+    return np.full(len(energy), floor)
+
+
+def lowest_of_interest(beta0: float | None) -> float:
+    """A share below which the exact value changes nothing."""
+    return min(LEAST_SHARE / _MARGIN, np.inf if beta0 is None else beta0 / 2) * (1 - 1e-9)
+
+
+def default_share(smallest: np.ndarray) -> np.ndarray:
+    """Add a margin, and round up so that equal cells and other partitions get equal values."""
+    return np.clip(np.ceil(16 * _MARGIN * smallest) / 16, LEAST_SHARE, MOST_SHARE)
+
+
+def beta1_factor(corners: np.ndarray) -> np.ndarray:
+    """How much of β1 a cell takes, from the volume elements [cell, corner] at its corners.
+
+    In a cell that is far from a parallelogram, second derivatives grow as the cube of the inverse
+    Jacobian. The full β1 would then need a penalty up to ten times larger, and a step as much
+    smaller. No theorem needs it there, and the order does not.
+    """
+    low, high = corners.min(axis=1), corners.max(axis=1)
+    return np.interp((high - low) / (high + low), [0.15, 0.4], [1.0, 0.4])

@@ -1,0 +1,88 @@
+"""The parameters of the spatial method."""
+
+import numbers
+from dataclasses import dataclass
+
+from ..errors import InputError, InputTypeError, checked_keywords, one_of, real
+from .quadrature import Rule, gauss, lobatto
+
+
+@dataclass(frozen=True)
+class DDG:
+    """The direct discontinuous Galerkin method of Yu and Liu (J. Comput. Phys. 391, 2019, 14–36).
+
+    With [w] = outside − inside and {w} the average, the diffusive flux through a facet is
+
+        (n·{A}n) β0 [u] / h + {A}n·{∇u} + β1 h {A}n·[∇∇u]n.
+
+    Parameters
+    ----------
+    beta0 : float, optional
+        The penalty. By default each facet gets one that keeps the scheme stable, and at least 2.
+    beta1 : float
+        The factor of the jump in second derivatives. The theorems need 1/8 ≤ β1 ≤ 1/4.
+    gamma : float, optional
+        The inner point of the test sets, in (−1, 1). By default it is 0, or as near 0 as each
+        cell's weight allows.
+    variant : {"conormal", "normal"}
+        "normal" is the paper's flux: its last term is (n·{A}n) β1 h n·[∇∇u]n, and h is the mean
+        width of the two cells where "conormal" takes the smaller.
+    correction : bool
+        Whether to add the interface correction. Without it the scheme is of second order.
+    lax_friedrichs : {"local", "global"}
+        Whether the convective flux takes the largest wave speed between the two traces, or, as in
+        the paper, over the whole mesh and the whole range of u.
+    lobatto_points : int
+        The number L ≥ 3 of Gauss–Lobatto points across each line of the test sets.
+    quadrature : {"gauss", "lobatto"}
+        Integrate with three Gauss points a direction, or with those L points.
+    """
+
+    beta0: float | None = None
+    beta1: float = 0.16
+    gamma: float | None = None
+    variant: str = "conormal"
+    correction: bool = True
+    lax_friedrichs: str = "local"
+    lobatto_points: int = 3
+    quadrature: str = "gauss"
+
+    def __post_init__(self) -> None:
+        if self.beta0 is not None:
+            object.__setattr__(self, "beta0", real("beta0", self.beta0, positive=True))
+        object.__setattr__(self, "beta1", real("beta1", self.beta1))
+        object.__setattr__(self, "gamma", checked_gamma(self.gamma))
+        if self.beta1 < 0:
+            raise InputError(f"beta1 is {self.beta1}; give zero or more, best from 1/8 to 1/4.")
+        one_of("variant", self.variant, ("conormal", "normal"))
+        one_of("lax_friedrichs", self.lax_friedrichs, ("local", "global"))
+        one_of("quadrature", self.quadrature, ("gauss", "lobatto"))
+        if self.correction not in (True, False):
+            raise InputTypeError(f"correction is {self.correction!r}; give True or False.")
+        if not isinstance(self.lobatto_points, numbers.Integral) or self.lobatto_points < 3:
+            raise InputError(
+                f"lobatto_points is {self.lobatto_points!r}; give an integer from 3 up."
+            )
+
+    @property
+    def rule(self) -> Rule:
+        """The quadrature along each axis, for the forms, the mass matrix and the means alike."""
+        return gauss(3) if self.quadrature == "gauss" else lobatto(self.lobatto_points)
+
+
+DDG.__init__ = checked_keywords(DDG.__init__)  # type: ignore[method-assign]
+
+
+def checked_gamma(gamma: float | None) -> float | None:
+    if gamma is not None and not -1 < real("gamma", gamma) < 1:
+        raise InputError(f"gamma is {gamma}; give a number between -1 and 1, or None.")
+    return None if gamma is None else float(gamma)
+
+
+def checked_method(method: object) -> DDG:
+    if not isinstance(method, DDG):
+        raise InputTypeError(f"method is {method!r}; give DDG(...).")
+    return method
+
+
+DEFAULT_METHOD = DDG()

@@ -1,0 +1,99 @@
+"""The largest stable step of a linear operator that is known only by its action."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .tableaux import Tableau
+
+Apply = Callable[[np.ndarray], np.ndarray]
+#: Sums an array over the ranks that share the vectors.
+Total = Callable[[Any], Any]
+
+_BASIS = 6
+_FILTER_STAGES = 18
+
+
+def _normalised(vector: np.ndarray, total: Total) -> tuple[np.ndarray, float]:
+    norm = float(np.sqrt(total(vector @ vector)))
+    return vector / (norm or 1), norm
+
+
+def ritz_values(apply: Apply, start: np.ndarray, total: Total) -> np.ndarray:
+    """The eigenvalues of the operator on a small Krylov space, by Arnoldi's method."""
+    basis = np.empty((_BASIS, len(start)), dtype=np.float32)
+    hessenberg = np.zeros((_BASIS + 1, _BASIS))
+    vector, _ = _normalised(start, total)
+    for k in range(_BASIS):
+        basis[k] = vector
+        vector = apply(basis[k].astype(float))
+        for j in range(k + 1):
+            hessenberg[j, k] = total(basis[j] @ vector)
+            vector -= hessenberg[j, k] * basis[j]
+        vector, hessenberg[k + 1, k] = _normalised(vector, total)
+        if not hessenberg[k + 1, k] > 1e-4 * abs(hessenberg[: k + 1, k]).max():
+            break
+    square = hessenberg[: k + 1, : k + 1]
+    return np.linalg.eigvals(square) if np.isfinite(square).all() else np.array([np.nan])
+
+
+def step_for(eigenvalues: np.ndarray, tableau: Tableau) -> float:
+    """The largest step that keeps the outer eigenvalues in the stability region.
+
+    Growth that the operator itself has is no instability of the step, so it is left out.
+    """
+    values = np.minimum(eigenvalues.real, 0) + 1j * eigenvalues.imag
+    if not np.isfinite(values).all():
+        return np.nan
+    values = values[abs(values) > 0.3 * abs(values).max()]
+    if not len(values):
+        return np.inf
+    return float(np.min(tableau.stable_radius(values / abs(values)) / abs(values)))
+
+
+def take_step(apply: Apply, vector: np.ndarray, dt: float, tableau: Tableau) -> np.ndarray:
+    """One step of the scheme on the linear operator."""
+    states = {0: vector}
+    wanted = {j for _, others in tableau.stages for j in others}
+    for k, (factor, others) in enumerate(tableau.stages, start=1):
+        result = apply(vector) if factor else np.zeros_like(vector)
+        result *= factor * dt
+        result += (1 - sum(others.values())) * vector
+        for j, weight in others.items():
+            result += weight * states[j]
+        vector = result
+        if k in wanted:
+            states[k] = vector
+    return vector
+
+
+def stable_step(
+    apply: Apply, start: np.ndarray, total: Total, tableau: Tableau, tolerance: float = 5e-3
+) -> float:
+    """The largest stable step, to about `tolerance` times two.
+
+    Steps that are a little too large bring out the modes that set the limit, wherever they lie in
+    the complex plane; Arnoldi's method then reads their eigenvalues off. That needs few vectors.
+    """
+    vector, estimates = start, [step_for(ritz_values(apply, start, total), tableau)]
+    while 0 < estimates[-1] < np.inf and len(estimates) < 0.08 / tolerance:
+        for _ in range(-(-_FILTER_STAGES // len(tableau.stages))):
+            vector, _ = _normalised(
+                take_step(apply, vector, 1.2 * min(estimates[-2:]), tableau), total
+            )
+        estimates.append(step_for(ritz_values(apply, vector, total), tableau))
+        if len(estimates) > 3 and abs(estimates[-1] - estimates[-2]) < tolerance * estimates[-1]:
+            return estimates[-1]
+    return min(estimates[-3:]) if estimates[-1] > 0 else estimates[-1]
+
+
+def growth_rate(
+    apply: Apply, start: np.ndarray, total: Total, dt: float, tableau: Tableau
+) -> float:
+    """The rate at which the norm grows after some hundred stable steps."""
+    vector, logs = start, []
+    for _ in range(300):
+        vector, norm = _normalised(take_step(apply, vector, dt, tableau), total)
+        logs.append(np.log(norm or 1e-300))
+    return float(np.mean(logs[-30:]) / dt)

@@ -1,0 +1,95 @@
+"""Strong-stability-preserving Runge–Kutta schemes, as tables of coefficients.
+
+State 0 is u at the start of the step. Stage k makes state k from the one before, y:
+
+    y + Σ a (state j − y) + b dt L(y).
+
+Written as increments, no rounding of coefficients can add or lose mass. SSP(3,3) is Shu and
+Osher's; the schemes with more stages are as in Ketcheson (doi:10.1137/07070485X).
+"""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+Stage = tuple[float, dict[int, float]]
+
+
+@dataclass(frozen=True, eq=False)
+class Tableau:
+    """`stages` holds b and {j: a} for each stage."""
+
+    stages: tuple[Stage, ...]
+
+    def run(self, start: Any, slope: Callable[[int, Any], Any]) -> list[Any]:
+        """All the states of one step, where `slope(k, state k)` is dt L."""
+        states = [start]
+        for k, (factor, others) in enumerate(self.stages):
+            y = states[-1]
+            change = factor * slope(k, y) if factor else 0
+            states.append(y + (change + sum(a * (states[j] - y) for j, a in others.items())))
+        return states
+
+    @functools.cached_property
+    def fractions(self) -> np.ndarray:
+        """The time of each state, as a part of the step."""
+        return np.array(self.run(0.0, lambda k, y: 1.0))
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """The part of dt L(state k) that reaches the end of the step."""
+        unit = np.eye(len(self.stages))
+        return self.run(0 * unit[0], lambda k, y: unit[k])[-1]
+
+    @functools.cached_property
+    def reach(self) -> np.ndarray:
+        """The part of the mass of each stage's result that reaches the end of the step."""
+        reach = np.zeros(len(self.stages) + 1)
+        reach[-1] = 1
+        for k, (_, others) in reversed(list(enumerate(self.stages))):
+            reach[k] += (1 - sum(others.values())) * reach[k + 1]
+            for j, a in others.items():
+                reach[j] += a * reach[k + 1]
+        return reach[1:]
+
+    @functools.cached_property
+    def ssp_coefficient(self) -> float:
+        """A step is a convex combination of forward Euler steps of at most dt over this."""
+        return min((1 - sum(others.values())) / b for b, others in self.stages if b)
+
+    def amplification(self, z: np.ndarray) -> np.ndarray:
+        """The factor by which one step multiplies a mode with dt L = z."""
+        return self.run(np.ones_like(z), lambda k, y: z * y)[-1]
+
+    def stable_radius(self, directions: np.ndarray) -> np.ndarray:
+        """How far the stability region reaches from 0 along each complex unit direction."""
+        low, step = np.zeros(len(directions)), 2.0 * len(self.stages)
+        for _ in range(3):
+            step /= 256
+            radii = low[:, None] + step * np.arange(1, 258)
+            grows = abs(self.amplification(radii * directions[:, None])) > 1 + 1e-12
+            low = low + step * np.argmax(grows, axis=1)
+        return low
+
+    @functools.cached_property
+    def takes_convection(self) -> bool:
+        """Whether the stability region holds some of the imaginary axis."""
+        return bool(self.stable_radius(np.array([1j]))[0] > 0.1)
+
+
+def _euler(factor: float, count: int = 1) -> list[Stage]:
+    return [(factor, {})] * count
+
+
+TABLEAUX = {
+    "euler": Tableau((*_euler(1.0),)),
+    "ssprk33": Tableau((*_euler(1.0), (1 / 4, {0: 3 / 4}), (2 / 3, {0: 1 / 3}))),
+    "ssprk43": Tableau((*_euler(1 / 2, 2), (1 / 6, {0: 2 / 3}), *_euler(1 / 2))),
+    "ssprk93": Tableau((*_euler(1 / 6, 5), (1 / 15, {1: 3 / 5}), *_euler(1 / 6, 3))),
+    "ssprk104": Tableau(
+        (*_euler(1 / 6, 5), (0.0, {0: 3 / 5}), *_euler(1 / 6, 4), (1 / 10, {0: 1 / 25, 5: 9 / 25}))
+    ),
+}

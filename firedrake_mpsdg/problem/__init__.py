@@ -1,0 +1,1 @@
+"""What is solved: the equation, its boundary conditions and the checks on them."""

@@ -1,0 +1,70 @@
+"""A range of values."""
+
+import math
+from typing import Any, NamedTuple
+
+from ..errors import InputError, InputTypeError, real
+
+
+class Limits(NamedTuple):
+    """From `low` to `high`. An infinite end is no bound."""
+
+    low: float = -math.inf
+    high: float = math.inf
+
+    @property
+    def any(self) -> bool:
+        """Whether there is a bound on either side."""
+        return math.isfinite(self.low) or math.isfinite(self.high)
+
+    @property
+    def width(self) -> float:
+        return self.high - self.low
+
+    @property
+    def size(self) -> float:
+        """The largest absolute value of a finite end, or 0."""
+        return max((abs(end) for end in self if math.isfinite(end)), default=0.0)
+
+    def __or__(self, other: tuple[float, float]) -> "Limits":
+        return Limits(min(self.low, other[0]), max(self.high, other[1]))
+
+    def holds(self, other: tuple[float, float], tolerance: float = 0.0) -> bool:
+        return self.low - tolerance <= other[0] and other[1] <= self.high + tolerance
+
+    def clip(self, other: tuple[float, float]) -> "Limits":
+        """`other`, with each end moved into this range."""
+        low, high = self
+        return Limits(min(max(other[0], low), high), min(max(other[1], low), high))
+
+    def closed_by(self, other: tuple[float, float]) -> "Limits":
+        """This range, with each missing end taken from `other`."""
+        pairs = zip(self, self.clip(other), strict=True)
+        return Limits(*(own if math.isfinite(own) else given for own, given in pairs))
+
+    def for_user(self) -> tuple[float | None, float | None]:
+        low, high = (end if math.isfinite(end) else None for end in self)
+        return low, high
+
+
+#: Holds nothing, so that `EMPTY | other` is `other`.
+EMPTY = Limits(math.inf, -math.inf)
+
+
+def checked_bounds(bounds: Any) -> Limits:
+    """The user's (lo, hi), or no bounds for None."""
+    if bounds is None:
+        return Limits()
+    try:
+        low, high = bounds
+    except (TypeError, ValueError, NotImplementedError):
+        raise InputTypeError(
+            f"bounds is {bounds!r}; give (lo, hi), with None for no bound."
+        ) from None
+    limits = Limits(
+        -math.inf if low is None else real("The lower bound", low, finite=False),
+        math.inf if high is None else real("The upper bound", high, finite=False),
+    )
+    if not limits.width >= 0:
+        raise InputError(f"The bounds {tuple(limits)} are reversed. Give (lo, hi) with lo ≤ hi.")
+    return limits

@@ -1,0 +1,102 @@
+"""Checks that a function space and its mesh are ones that the method can use."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+
+from ..errors import InputError, InputTypeError, MPSError, raise_on_all
+from ..mesh import cube
+from ..mesh.cells import Cells, Sites
+from ..pointwise.sampler import Map, Sampler
+
+_GMSH = (
+    "In Gmsh, set Mesh.RecombineAll = 1 and Mesh.SubdivisionAlgorithm = 1 for quadrilaterals "
+    "only, or Mesh.SubdivisionAlgorithm = 2 for hexahedra only. Firedrake's own meshes take "
+    "quadrilateral=True or hexahedral=True."
+)
+
+
+def checked_cells(space: Any) -> Cells:
+    """Collective. The cells of `space`, if it is a scalar DQ2 space on a valid mesh."""
+    if not isinstance(space, WithGeometry):
+        raise InputTypeError(f"Expected a FunctionSpace, not a {type(space).__name__}.")
+    if len(space) > 1 or space.value_shape:
+        raise InputError("The space is mixed or not scalar. Give one component, as in W.sub(0).")
+    _check_mesh(space.mesh())
+    dim, element = space.mesh().topological_dimension, space.ufl_element()
+    if not (
+        space.finat_element.is_dg()
+        and space.finat_element.space_dimension() == 3**dim
+        and np.all(np.array(element.degree()) == 2)
+        and element.pullback.is_identity
+    ):
+        raise InputError(
+            f"The space is {element}, but the method needs discontinuous quadratics: "
+            f"FunctionSpace(mesh, {'DG' if dim == 1 else 'DQ'!r}, 2)."
+        )
+    cells = Cells(space.mesh())
+    _check_shapes(cells)
+    return cells
+
+
+def _check_mesh(mesh: Any) -> None:
+    if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
+        raise InputError("Bounds need real numbers. Use a Firedrake that is built in real mode.")
+    if not mesh.extruded and len(mesh.dm_cell_types) > 1:
+        raise InputError(
+            f"The mesh has mixed cells, such as triangles among quadrilaterals. {_GMSH}"
+        )
+    cell = mesh.ufl_cell()
+    name = (cell.sub_cells[0] if mesh.extruded else cell).cellname
+    if name not in ("interval", "quadrilateral", "hexahedron") or mesh.topological_dimension > 3:
+        raise InputError(
+            f"The mesh is made of {name} cells, but the method needs intervals, quadrilaterals or "
+            f"hexahedra. {_GMSH}"
+        )
+    if mesh.geometric_dimension != mesh.topological_dimension:
+        raise InputError(
+            f"The mesh is {mesh.topological_dimension}D in a {mesh.geometric_dimension}D space, "
+            "and manifolds are not supported. If it is flat, drop its unused coordinate."
+        )
+    if mesh.extruded and mesh.variable_layers:
+        raise InputError(
+            "The columns have different numbers of layers. Extrude with one number of layers and "
+            "move the vertices to follow the terrain."
+        )
+
+
+def refuse_at(
+    cells: Cells, sites: Sites, bad: Any, message: str, kind: type[MPSError] = InputError
+) -> None:
+    """Collective. Raise `message`, with "{where}" filled in, if any site is `bad`."""
+    found = sites.cells[0, bad]
+    where = cells.locate(found[0]) if len(found) else None
+    raise_on_all(cells.comm, where and message.replace("{where}", where), kind)
+
+
+def _check_shapes(cells: Cells) -> None:
+    remedy = "Move its vertices or mesh again."
+    if not cells.shapes.continuous:
+        remedy += " A periodic mesh needs at least three cells in each periodic direction."
+    volumes, sign = cells.volumes(), np.zeros(cells.count)
+    bad = np.zeros(cells.count, dtype=bool)
+    for rows, (det,) in Sampler(cells, [Map.DETERMINANT], cube.NODES_AND_ENDS).chunks(volumes):
+        mean = det.mean(axis=1, keepdims=True)
+        sign[rows] = np.sign(mean[:, 0])
+        # A corner may be flat; it may not turn inside out.
+        bad[rows] = ~(det * np.sign(mean) > -1e-9 * abs(mean)).all(axis=1)
+    message = (
+        "The mesh is inverted or degenerate in {where}: its Jacobian changes sign or is zero. "
+    )
+    refuse_at(cells, volumes, bad, message + remedy)
+
+    # Firedrake lets a cell have either orientation, so a cell that is turned right over shows only
+    # in lying on the same side of a facet as its neighbour.
+    facets = cells.facets()
+    beyond = Sites(facets.cells[1:], facets.frames[1:], True)
+    sampler = Sampler(cells, [Map.DETERMINANT], np.array([0.5]), on_face=True)
+    (near,), (far,) = sampler(facets), sampler(beyond)
+    message = "The mesh is inverted at {where}: it is folded over its neighbour. "
+    refuse_at(cells, facets, (near * far >= 0)[:, 0], message + remedy)

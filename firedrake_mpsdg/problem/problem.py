@@ -1,0 +1,219 @@
+"""The equation that the user wants solved."""
+
+import copy
+import functools
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .. import _firedrake
+from ..errors import InputError, InputTypeError, checked_keywords, real
+from ..mesh import cube
+from ..mesh.cells import Sites
+from ..mesh.nodal import NodalValues
+from ..pointwise.dependencies import Watch, depends_on, inputs
+from ..pointwise.sampler import Sampler
+from . import coefficients
+from .conditions import Condition
+from .initial import Projection, fingerprint, project
+from .limits import EMPTY, Limits
+from .mesh_checks import checked_cells, refuse_at
+from .value_checks import ValueChecks
+
+
+class ConvectionDiffusionProblem:
+    """M(x) u_t + div f = div(A ∇u) + s, with boundary conditions and an initial state.
+
+    Each coefficient is a number, a `Constant`, a `Function` or a UFL expression in x, t and u.
+    What is assigned to a `Constant` or a `Function` between steps counts in the next step.
+
+    Parameters
+    ----------
+    u : firedrake.Function
+        The unknown, in DQ2 (DG2 on intervals). Steppers update it in place.
+    diffusivity
+        A: a non-negative scalar, or a symmetric positive semi-definite matrix.
+    flux
+        f: a vector, such as ``u * velocity``. In 1D it may be a scalar.
+    weight
+        M: a positive scalar that depends on x alone.
+    source
+        s: a scalar.
+    bcs : sequence of Dirichlet, Neumann, Robin or Outflow
+        Nothing crosses a boundary that has no condition.
+    t : firedrake.Constant, optional
+        The time in the coefficients. A run starts at its value and keeps it current.
+    initial : optional
+        Projected into `u` now, with weight M. Without it, `u` is taken as it is.
+    """
+
+    @checked_keywords
+    def __init__(
+        self,
+        u: Any,
+        *,
+        diffusivity: Any = 0,
+        flux: Any = None,
+        weight: Any = 1,
+        source: Any = None,
+        bcs: Iterable[Condition] | Condition | None = (),
+        t: Any = None,
+        initial: Any = None,
+    ) -> None:
+        if not isinstance(u, fd.Function):
+            raise InputTypeError(
+                f"u is a {type(u).__name__}; give Function(FunctionSpace(mesh, 'DQ', 2))."
+            )
+        if t is not None and not (isinstance(t, fd.Constant) and not t.ufl_shape):
+            raise InputTypeError(f"t is a {type(t).__name__}; give a scalar Constant(start_time).")
+        self.u, self.t = u, fd.Constant(0.0) if t is None else t
+        real("t", self.t)
+        self.cells = cells = checked_cells(u.function_space())
+        self.nodal = NodalValues(u.function_space(), cells)
+        plain = functools.partial(coefficients.plain, u=u)
+        self.diffusivity = plain(
+            "The diffusivity", coefficients.diffusivity(diffusivity, cells.dim)
+        )
+        self.flux = plain("The flux", coefficients.flux(flux, cells.dim))
+        self.source = plain("The source", coefficients.source(source))
+        self.weight = plain("The weight", coefficients.scalar("The weight", weight))
+        if depends_on(self.weight, u, self.t):
+            raise InputError(
+                "The weight depends on u or t, but it may depend on x alone. For a capacity c(u), "
+                "take the enthalpy, the integral of c, as the unknown."
+            )
+        self.bcs = tuple(map(self._checked_condition, _as_sequence(bcs)))
+        #: The faces of each condition, and those that have none.
+        self.walls, self.closed_walls = self._find_walls()
+        self.check_values = ValueChecks(self)
+        self.check_values()
+        self._coordinates = Watch([cells.mesh.coordinates], cells.comm)
+        self.projection: Projection | None = None
+        if initial is not None:
+            initial = coefficients.scalar("The initial state", initial)
+            initial = plain("The initial state", initial, u=fd.Function(cells.constants))
+            values, self.projection = project(cells, initial, self.weight)
+            self.nodal.write(u, values)
+            self.projection.fingerprint = fingerprint(u)
+
+    def _checked_condition(self, condition: Any) -> Condition:
+        if isinstance(condition, fd.DirichletBC):
+            raise InputTypeError(
+                "Firedrake's DirichletBC has no nodes on a discontinuous space and would do "
+                "nothing. Use firedrake_mpsdg.Dirichlet(value, sub_domain)."
+            )
+        if not isinstance(condition, Condition):
+            raise InputTypeError(
+                f"bcs holds a {type(condition).__name__}; use Dirichlet, Neumann, Robin or Outflow."
+            )
+        condition = copy.copy(condition)
+        for name, value in condition.data.items():
+            title = f"The {name} of {condition}"
+            setattr(condition, name, coefficients.plain(title, value, self.u, on_wall=True))
+        if condition.level is not None and depends_on(condition.level, self.u):
+            raise InputError(
+                f"The boundary value of {condition} depends on u. Use Neumann for that."
+            )
+        return condition
+
+    def _find_walls(self) -> tuple[list[Sites], Sites]:
+        cells = self.cells
+        known = [*_firedrake.boundary_tags(cells.mesh), *cells.whole_boundary]
+        free = cells.neighbour[: cells.count] < 0
+        walls = []
+        for condition in self.bcs:
+            parts = []
+            for name in condition.names:
+                if name not in known:
+                    raise InputError(
+                        f"{condition}: the mesh has no boundary tag {name!r}. Choose from {known}, "
+                        "or mark the boundary as a physical group in Gmsh."
+                    )
+                parts.append(part := cells.walls(name))
+                if not cells.any(len(part)):
+                    raise InputError(
+                        f"{condition}: no boundary facet has the tag {name!r}. It is periodic or "
+                        "marks interior facets; leave it out."
+                    )
+                if cells.any(~free[cells.index(part)]):
+                    raise InputError(
+                        f"{condition}: {name!r} overlaps a boundary that already has a condition. "
+                        "Give each facet one condition."
+                    )
+                free[cells.index(part)] = False
+            walls.append(functools.reduce(operator.add, parts))
+        return walls, cells.faces(free)
+
+    @property
+    def expressions(self) -> list[Any]:
+        """All the coefficients and boundary data."""
+        data = [value for condition in self.bcs for value in condition.data.values()]
+        return [self.weight, self.diffusivity, self.flux, self.source, *data]
+
+    def inputs(self) -> list[Any]:
+        """The user's `Function`s and `Constant`s in them, other than `u` and `t`."""
+        return inputs(*self.expressions, besides=(self.u, self.t))
+
+    def sampler(
+        self, expressions: Sequence[Any], line: np.ndarray, on_face: bool = False
+    ) -> Sampler:
+        """Evaluates expressions at chosen constant states and times."""
+        return Sampler(self.cells, expressions, line, on_face=on_face, unknown=self.u, time=self.t)
+
+    def state_range(self) -> Limits:
+        """Collective. The range of the nodal values of `u`, which must be finite."""
+        cells, values = self.cells, self.nodal.read(self.u)
+        message = "u is NaN or infinite in {where}. Assign finite values to it."
+        refuse_at(cells, cells.volumes(), ~np.isfinite(values).all(axis=1), message)
+        return Limits(cells.min(values), cells.max(values))
+
+    def data_range(self, times: Any = None, kind: type[Condition] = Condition) -> Limits:
+        """Collective. The range of the Dirichlet values and Robin ambients, now or at `times`."""
+        low, high = EMPTY
+        for condition, sampler, walls in self._levels:
+            if isinstance(condition, kind):
+                for _, (values,) in sampler.chunks(sampler.enough(walls), time=times):
+                    values = values[np.isfinite(values)]
+                    low, high = values.min(initial=low), values.max(initial=high)
+        return Limits(self.cells.min(low), self.cells.max(high))
+
+    @functools.cached_property
+    def _levels(self) -> list[tuple[Condition, Sampler, Sites]]:
+        return [
+            (condition, self.sampler([condition.level], cube.NODES_AND_ENDS, True), walls)
+            for condition, walls in zip(self.bcs, self.walls, strict=True)
+            if condition.level is not None
+        ]
+
+    def holds_projection(self) -> bool:
+        """Collective. Whether `u` is still as `initial` left it."""
+        return self.projection is not None and not self.cells.any(
+            fingerprint(self.u) != self.projection.fingerprint
+        )
+
+    def check_mesh_unmoved(self) -> None:
+        """Collective."""
+        if self._coordinates.changes():
+            raise InputError(
+                "The mesh has moved since the problem was made. Move it first, or make a new "
+                "problem and stepper."
+            )
+
+
+def _as_sequence(bcs: Any) -> Sequence[Any]:
+    if bcs is None:
+        return ()
+    single = isinstance(bcs, fd.DirichletBC) or not isinstance(bcs, Iterable)
+    return [bcs] if single else list(bcs)
+
+
+def checked_problem(problem: Any) -> ConvectionDiffusionProblem:
+    if not isinstance(problem, ConvectionDiffusionProblem):
+        raise InputTypeError(
+            f"problem is a {type(problem).__name__}; give ConvectionDiffusionProblem(u, ...)."
+        )
+    problem.check_mesh_unmoved()
+    return problem

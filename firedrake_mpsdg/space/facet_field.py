@@ -1,0 +1,45 @@
+"""One number on each facet, usable in a form."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..mesh.cells import Cells
+
+
+class FacetField:
+    """Hexahedral meshes have no trace space, so each cell holds a value for each of its faces.
+
+    Attributes
+    ----------
+    expression
+        The value on the face at hand, picked by the reference normal.
+    """
+
+    def __init__(self, cells: Cells) -> None:
+        self._cells = cells
+        space = fd.VectorFunctionSpace(cells.mesh, cells.constants.ufl_element(), dim=2 * cells.dim)
+        self.function = fd.Function(space)
+        normal = ufl.classes.ReferenceNormal(cells.mesh)
+        self.expression: Any = sum(
+            ufl.max_value(sign * normal[axis], 0) * self.function[2 * axis + (sign > 0)]
+            for axis in range(cells.dim)
+            for sign in (-1, 1)
+        )
+
+    def _order(self) -> np.ndarray:
+        cells = self._cells
+        return cells.element_faces(np.arange(cells.count)[:, None], cells.frames.of_face)
+
+    def get(self) -> np.ndarray:
+        """The values [owned cell, face], with the faces in the cells' own frames."""
+        return np.take_along_axis(self.function.dat.data_ro, self._order(), axis=1)
+
+    def set(self, values: np.ndarray) -> bool:
+        """Collective. Assign what `get` would return; say whether anything changed."""
+        if not self._cells.any(values != self.get()):
+            return False
+        np.put_along_axis(self.function.dat.data, self._order(), values, axis=1)
+        return True

@@ -1,0 +1,149 @@
+"""The numerical fluxes at a point of a facet or a wall, in UFL."""
+
+import functools
+from typing import Any
+
+import firedrake as fd
+import ufl
+from ufl.algorithms.apply_restrictions import apply_restrictions
+
+from ..method.ddg import DDG
+from ..pointwise.dependencies import depends_on, derivative, is_linear, is_zero, substitute
+from ..problem.conditions import Condition, Neumann, Outflow, Robin
+from ..problem.problem import ConvectionDiffusionProblem
+from .facet_field import FacetField
+from .materials import may_jump, one_sided
+
+SIDES = ("+", "-")
+#: How many interior maxima of |f'| the local Lax–Friedrichs flux can look at.
+PEAKS = 3
+
+
+def _largest(values: list[Any]) -> Any:
+    return functools.reduce(ufl.max_value, values)
+
+
+def _restrict(expression: Any, side: str | None) -> Any:
+    return expression(side) if side else expression
+
+
+class Fluxes:
+    """The coefficients as the scheme evaluates them, and the fluxes made from them.
+
+    A `side` is "+" or "-" on a facet and None on a wall; n points out of "+".
+
+    Attributes
+    ----------
+    limits
+        Two `Constant`s to which u is clipped in nonlinear coefficients, or None.
+    width, penalty, curvature
+        h, β0/h and β1 h on each facet.
+    peaks, least_speed
+        `Constant`s: the states at which |f'| has a maximum, and a floor under the wave speed.
+    """
+
+    def __init__(self, problem: ConvectionDiffusionProblem, method: DDG, clip: bool) -> None:
+        self._u, self._method, cells = problem.u, method, problem.cells
+        self.n = fd.FacetNormal(cells.mesh)
+        self.limits = (fd.Constant(0.0), fd.Constant(0.0)) if clip else None
+        self.width, self.penalty, self.curvature = (FacetField(cells) for _ in range(3))
+        self.peaks, self.least_speed = [fd.Constant(0.0) for _ in range(PEAKS)], fd.Constant(0.0)
+        self.inward = -1e-6 * self.width.expression * self.n
+        self.diffusivity = one_sided(problem.diffusivity, self.inward, self._u)
+        self.flux = one_sided(problem.flux, self.inward, self._u)
+        self.velocity = derivative(self.flux, self._u)
+        self.linear_flux = is_linear(problem.flux, self._u)
+        #: Whether |f'| is largest at an end of every interval.
+        self.convex_speed = is_linear(self.velocity, self._u)
+        self._layered = may_jump(problem.diffusivity, cells, self._u)
+        self._flux_sides = SIDES if may_jump(problem.flux, cells, self._u) else SIDES[:1]
+
+    def clip(self, state: Any) -> Any:
+        if self.limits is None:
+            return state
+        return ufl.min_value(ufl.max_value(state, self.limits[0]), self.limits[1])
+
+    def at(self, expression: Any, state: Any, side: str | None = None, clip: bool = True) -> Any:
+        """An expression with one side's material, and with u replaced by `state`."""
+        state = self.clip(state) if clip else state
+        if side is None or not depends_on(expression, self._u):
+            return _restrict(substitute(expression, self._u, state), side)
+        # `state` may hold both sides' traces, so only the rest of the expression is restricted.
+        restricted = apply_restrictions(expression(side))
+        return ufl.replace(restricted, {self._u(side): state})
+
+    def nonlinear_clipped(self, expression: Any) -> Any:
+        """An expression in u, clipped only if it is not linear."""
+        return self.at(expression, self._u, clip=not is_linear(expression, self._u))
+
+    def conormal(self, states: tuple[Any, Any], side: str | None) -> Any:
+        """A n for one side's material, averaged over two states."""
+        n = _restrict(self.n, side and "+")
+        if not depends_on(self.diffusivity, self._u):
+            return _restrict(self.diffusivity, side) * n
+        first, second = (self.at(self.diffusivity, state, side) for state in states)
+        return (first + second) / 2 * n
+
+    @functools.cached_property
+    def diffusive_weights(self) -> tuple[Any, dict[str, Any]]:
+        """δ = n·A n on a facet, and for each side the vector that multiplies its gradient.
+
+        Between two materials these are the harmonic mean and the diffusivity-weighted average.
+        Each material is taken at both traces, so that a smooth A(u) gives plain averages.
+        """
+        n, traces = self.n("+"), (self._u("+"), self._u("-"))
+        if not self._layered:
+            conormal = self.conormal(traces, "+")
+            return ufl.dot(conormal, n), dict.fromkeys(SIDES, conormal / 2)
+        near, far = (self.conormal(traces, side) for side in SIDES)
+        a, b = (ufl.max_value(ufl.dot(conormal, n), 0) for conormal in (near, far))
+        total = ufl.conditional(a + b > 0, a + b, 1)
+        return 2 * a * (b / total), {"+": b / total * near, "-": a / total * far}
+
+    def bend(self, w: Any, side: str) -> Any:
+        """One side's part of the jump in second derivatives."""
+        (delta, weights), n = self.diffusive_weights, self.n("+")
+        left = delta * n if self._method.variant == "normal" else weights["+"] + weights["-"]
+        return ufl.dot(left, ufl.grad(ufl.grad(w))(side) * n)
+
+    def convective(self, inside: Any, outside: Any, sides: tuple[str | None, str | None]) -> Any:
+        """The Lax–Friedrichs flux out of the first side."""
+        n = _restrict(self.n, sides[0])
+        materials = self._flux_sides if sides[0] else (None,)
+
+        def normal(vector: Any, state: Any, side: str | None) -> Any:
+            side = side if side in materials else materials[0]
+            return ufl.dot(self.at(vector, state, side, clip=not self.linear_flux), n)
+
+        mean = (normal(self.flux, inside, sides[0]) + normal(self.flux, outside, sides[1])) / 2
+        if is_zero(self.velocity):
+            return mean
+        speeds, states = [], [inside] if self.linear_flux else [inside, outside]
+        if self._method.lax_friedrichs == "global" or not self.convex_speed:
+            speeds.append(self.least_speed)
+        if not self.convex_speed:
+            low, high = ufl.min_value(inside, outside), ufl.max_value(inside, outside)
+            states += [ufl.min_value(ufl.max_value(peak, low), high) for peak in self.peaks]
+        if self._method.lax_friedrichs == "local":
+            speeds += [abs(normal(self.velocity, w, side)) for w in states for side in materials]
+        return mean - _largest(speeds) / 2 * (outside - inside)
+
+    def inflow(self, condition: Condition, clip: bool = True) -> Any:
+        """(A ∇u − f)·n on a Neumann, Robin or outflow wall."""
+
+        def value(expression: Any) -> Any:
+            return self.nonlinear_clipped(expression) if clip else expression
+
+        if isinstance(condition, Neumann):
+            return value(condition.inflow)
+        if isinstance(condition, Robin):
+            coefficient = self.at(condition.coefficient, self._u, clip=clip)
+            return coefficient * (condition.ambient - self._u)
+        assert isinstance(condition, Outflow)
+        leaving = ufl.dot(value(self.flux), self.n)
+        if is_zero(self.velocity):
+            return -leaving
+        speed = ufl.dot(self.at(self.velocity, self._u, clip=clip), self.n)
+        # A nonlinear flux may go on leaving where its speed is zero, or rounds to below zero.
+        outward = speed >= 0 if self.linear_flux else ufl.Or(speed >= 0, leaving > 0)
+        return -ufl.conditional(outward, 1, 0) * leaving

@@ -1,0 +1,170 @@
+"""The width, the penalty and the β1 factor of each facet."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..mesh import cube
+from ..mesh.cells import Field, Sites
+from ..method import coercivity
+from ..method.ddg import DDG
+from ..pointwise.dependencies import depends_on, is_zero
+from ..pointwise.sampler import Factors, Map
+from ..problem.conditions import Dirichlet
+from ..problem.problem import ConvectionDiffusionProblem
+from .fluxes import Fluxes
+from .materials import Interfaces
+
+
+class Penalty:
+    """Fills in the facet fields of `fluxes`.
+
+    Attributes
+    ----------
+    beta0 : array [owned cell, face]
+        The penalty times the facet's width, on Dirichlet walls too.
+    assured : bool
+        Whether every cell's trace inequality holds, so that no diffusive mode can grow.
+    enough : float
+        A β0 with which it would.
+    """
+
+    def __init__(self, problem: ConvectionDiffusionProblem, method: DDG, fluxes: Fluxes) -> None:
+        self._problem, self._method, self._fluxes = problem, method, fluxes
+        self._cells = cells = problem.cells
+        self.assured, self.enough = True, 0.0
+        self._inner = cells.neighbour[: cells.count] >= 0
+        self._dirichlet = np.zeros_like(self._inner)
+        for condition, walls in zip(problem.bcs, problem.walls, strict=True):
+            self._dirichlet[cells.index(walls)] = isinstance(condition, Dirichlet)
+        fluxes.width.set(self._widths())
+        self._beta1 = method.beta1 * (self._taper() if method.beta0 is None else 1)
+        self.interfaces = Interfaces(problem, fluxes.inward)
+        self._known: list[tuple[np.ndarray, np.ndarray]] = []
+        if not is_zero(problem.diffusivity):
+            v, a = fd.TestFunction(cells.space), problem.diffusivity
+            a = a if a.ufl_shape else a * ufl.Identity(cells.dim)
+            delta, weights = fluxes.diffusive_weights
+            slope, bend = ufl.dot(weights["+"], ufl.grad(v)("+")), fluxes.bend(v, "+")
+            parts = [Factors(slope), Factors(bend), delta, Map.MEASURE]
+            self._on_faces = problem.sampler(parts, method.rule.points, True)
+            self._in_cells = problem.sampler([a, Map.INVERSE, Map.MEASURE], method.rule.points)
+            self._tensor = problem.sampler([a], method.rule.points)
+
+    @property
+    def beta0(self) -> np.ndarray:
+        return self._fluxes.penalty.get() * self._fluxes.width.get()
+
+    def _beyond(self, values: np.ndarray) -> np.ndarray:
+        """Collective. For values [owned cell, face], the neighbour's; on walls, the cell's own."""
+        cells, field = self._cells, Field(self._cells, 2 * self._cells.dim)
+        field.owned[:] = values
+        faces = cells.frames.face[cells.across[: cells.count]]
+        return np.where(
+            self._inner, field.exchange()[cells.neighbour[: cells.count], faces], values
+        )
+
+    def _widths(self) -> np.ndarray:
+        cells = self._cells
+
+        def size(sites: Sites) -> np.ndarray:
+            weights = self._method.rule.grid_weights(cells.dim - sites.on_face)
+            sampler = self._problem.sampler([Map.MEASURE], self._method.rule.points, sites.on_face)
+            return np.concatenate([measure @ weights for _, (measure,) in sampler.chunks(sites)])
+
+        own = size(cells.volumes())[:, None] / size(cells.faces()).reshape(self._inner.shape)
+        other = self._beyond(own)
+        return (own + other) / 2 if self._method.variant == "normal" else np.minimum(own, other)
+
+    def _taper(self) -> np.ndarray:
+        cells = self._cells
+        chunks = self._problem.sampler([Map.MEASURE], np.array([0.0, 1.0])).chunks(cells.volumes())
+        own = np.concatenate([coercivity.beta1_factor(corners) for _, (corners,) in chunks])
+        own = np.broadcast_to(own[:, None], self._inner.shape)
+        return np.minimum(own, self._beyond(own))
+
+    def find_interfaces(self) -> bool:
+        """Collective. Switch the β1 term off between materials; say whether that changed it."""
+        smooth = self._inner & ~self.interfaces.find()
+        changed = self._fluxes.curvature.set(self._beta1 * self._fluxes.width.get() * smooth)
+        if changed:
+            self._known = []
+        return changed
+
+    def choose(self, states: np.ndarray, time: Any = None) -> bool:
+        """Collective. Set the penalty for A at the given states; say whether that changed it."""
+        problem, cells, beta0 = self._problem, self._cells, self._method.beta0
+        if is_zero(problem.diffusivity):
+            return False
+        smallest, used = np.zeros(cells.count), []
+        for state in states if depends_on(problem.diffusivity, problem.u) else states[:1]:
+            # The share does not change when A is multiplied by a number, as A(u) often is.
+            shape = self._shape(state, time)
+            if shape is None:
+                continue
+            same = (k for k in self._known if not cells.any(abs(k[0] - shape) > 1e-10 * abs(shape)))
+            used.append(entry := next(same, None) or (shape, self._smallest(state, time)))
+            self._known.append(entry)
+            smallest = np.maximum(smallest, entry[1])
+        self._known = list({id(entry): entry for entry in used}.values()) or self._known
+        share = np.broadcast_to(coercivity.default_share(smallest)[:, None], self._inner.shape)
+        on_facets = share + self._beyond(share) if beta0 is None else beta0
+        on_walls = np.maximum(coercivity.WALL_SHARES * share, 2 * (beta0 or 0))
+        self.enough = 2 * cells.max(smallest)
+        self.assured = self.enough <= (beta0 or 2 * coercivity.MOST_SHARE)
+        chosen = np.where(self._inner, on_facets, on_walls * self._dirichlet)
+        return self._fluxes.penalty.set(chosen / self._fluxes.width.get())
+
+    def _shape(self, state: float, time: Any) -> np.ndarray | None:
+        """A number for each cell that tells tensors apart up to one factor; None if A is 0."""
+        cells, parts = self._cells, []
+        for _, (a,) in self._tensor.chunks(self._tensor.enough(cells.volumes()), state, time):
+            mix = 1 + np.random.default_rng(0).random((*a.shape[:2], a.shape[-1]))
+            parts.append(np.einsum("ijcq,ijq->c", a, mix + 8 * np.eye(cells.dim)[:, :, None]))
+        shape = np.concatenate(parts)
+        largest, valid = cells.max(shape), not cells.any(~(shape >= 0))
+        return shape / largest if valid and 0 < largest < np.inf else None
+
+    def _smallest(self, state: float, time: Any) -> np.ndarray:
+        cells, rule, dim = self._cells, self._method.rule, self._cells.dim
+        orders, axes = Factors.orders(dim), np.eye(dim, dtype=int)
+
+        def table(order: Any, first: np.ndarray) -> np.ndarray:
+            lines = [first, *[rule.points] * (dim - 1)]
+            return cube.tensor(*[cube.basis(x, k) for x, k in zip(lines, order, strict=True)])
+
+        slopes = np.array([table(axis, rule.points) for axis in axes])
+        products = np.einsum("q,aqi,bqj->abqij", rule.grid_weights(dim), slopes, slopes)
+        traces = np.array([table(order, np.ones(1)) for order in orders])
+        to_own = cells.frames.permutations(3)[cells.frames.inverse[cells.frames.of_face]]
+        traces = traces[:, :, to_own].transpose(2, 1, 0, 3)  # [face, point, order, node]
+
+        width, curvature = self._fluxes.width.get(), self._fluxes.curvature.get()
+        slope = (1 + self._method.correction) * np.where(self._inner, 1.0, 2.0)
+        counts = width / 4 * (self._inner + self._dirichlet / coercivity.WALL_SHARES)
+        floor = coercivity.lowest_of_interest(self._method.beta0)
+        result, volumes, step = np.empty(cells.count), cells.volumes(), 8192 // cells.nodes
+        with self._in_cells.loaded() as in_cells, self._on_faces.loaded() as on_faces:
+            for start in range(0, cells.count, step):
+                rows = slice(start, start + step)
+                a, inverse, volume = in_cells(volumes[rows], state, time)
+                metric = np.einsum(
+                    "aicq,ibcq->cabq", inverse, np.einsum("ijcq,bjcq->ibcq", a, inverse)
+                )
+                energy = np.tensordot(metric * volume[:, None, None], products, 3)
+                faces = cells.both_sides(volumes.cells[0, rows])
+                first, second, delta, area = (
+                    part.reshape(*part.shape[:-2], len(volume), 2 * dim, -1)
+                    for part in on_faces(faces, state, time)
+                )
+                delta = np.maximum(
+                    delta, 1e-14 * abs(a).max(axis=(0, 1, 3))[:, None, None] + 1e-300
+                )
+                factors = slope[rows, :, None] * first - curvature[rows, :, None] * second
+                factors *= np.sqrt(counts[rows, :, None] * area * rule.grid_weights(dim - 1))
+                g = (factors / np.sqrt(delta)).transpose(2, 3, 1, 0) @ traces
+                g = np.nan_to_num(g.reshape(-1, len(volume), cells.nodes).swapaxes(0, 1))
+                result[rows] = coercivity.smallest_share(g.swapaxes(1, 2) @ g, energy, floor)
+        return result
