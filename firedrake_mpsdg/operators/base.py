@@ -1,0 +1,62 @@
+"""The one thing that a time scheme asks of space: evaluate a stage."""
+
+import abc
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..mesh.cells import Field
+from ..pointwise.dependencies import Changes
+from ..problem.limits import Limits
+from ..space.discretisation import Discretisation
+from ..space.mass import Mass
+
+#: The most earlier states that one stage can mix in.
+MOST_OTHERS = 3
+
+
+class Operator(abc.ABC):
+    """L(y, t) = M⁻¹ F(y, t; v) for a form F. What a stage finds is of this rank alone.
+
+    Attributes
+    ----------
+    screen : Limits
+        A stage lists in `suspects[:suspect_count]` the cells whose hull leaves this range.
+    extent : array
+        Minus the least and the greatest Bernstein coefficient of the result; the second is
+        infinite if any value is not finite.
+    inflows : array
+        F(y, t; 1) for the interior form, which is the source, and then for each wall.
+    """
+
+    name: str
+
+    def __init__(self, space: Discretisation, mass: Mass) -> None:
+        self.space, self.mass, self.cells = space, mass, mass.cells
+        self.screen = Limits()
+        self.suspects = np.zeros(self.cells.count + 1, dtype=np.int32)
+        self.suspect_count = 0
+        self._found = np.zeros(3 + len(space.forms.walls))
+        self.extent, self.inflows = self._found[:2], self._found[2:]
+
+    def new_state(self) -> Field:
+        return Field(self.cells, self.cells.nodes)
+
+    @abc.abstractmethod
+    def stage(
+        self,
+        out: Field,
+        y: Field,
+        time: float,
+        factor: float,
+        others: Sequence[tuple[float, Field]] = (),
+        keep: float = 1.0,
+    ) -> None:
+        """Collective. out = keep y + Σ a (x − y) + factor L(y, time), for (a, x) in `others`.
+
+        Written as increments, a constant state stays exactly constant. `out` must not be `y`.
+        """
+
+    @abc.abstractmethod
+    def refresh(self, changes: Changes) -> None:
+        """Collective. Take in new values of the form's `Function`s and `Constant`s, and of M."""

@@ -1,0 +1,121 @@
+"""One integrand as a C function on vectors, and the data that the function reads."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...mesh.cells import Cells, Sites
+from ...method.quadrature import Rule
+from ...pointwise.dependencies import inputs
+from ...pointwise.graph import PLACE, STAGE
+from ...pointwise.leaves import Leaves
+from ...pointwise.translate import Translator, Unsupported
+from .hoist import choose_stored
+from .unroll import Unrolled
+
+#: What a load from main memory costs, in multiplications, and one from data that cells share.
+LOAD_COST, SHARED_LOAD_COST = 7, 1
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
+_CHUNK = 2048
+
+
+class Kernel:
+    """The C function reads three kinds of data besides u: `stored` values for each site, `scalars`
+    that hold for all sites, and the values of the `changing` constants.
+
+    Parameters
+    ----------
+    sides
+        0 for cells, 1 for walls and 2 for facets.
+    """
+
+    def __init__(
+        self, cells: Cells, integrand: Any, rule: Rule, sides: int, u: Any, changing: Sequence[Any]
+    ) -> None:
+        self.sides, self._nodes = sides, cells.nodes
+        self.inputs = inputs(integrand, besides=(u, *changing))
+        self._source = source = Translator(cells, u, changing)
+        self._changing = [id(constant) for constant in changing]
+        unrolled = Unrolled(cells, source, integrand, rule, sides)
+        for field in source.fields:
+            if source.changes(field):
+                raise Unsupported(f"{type(field).__name__} of u or t")
+        self._graph = graph = unrolled.graph
+        self._roots = roots = [*unrolled.residual, unrolled.total]
+        self._leaves = Leaves(cells, source, rule.points, sides > 0)
+        keys = [node[1] for node in source.graph.nodes if node[0] == "leaf"]
+        placed = any(key[0] == "x" and not any(key[3]) for key in keys)
+        #: Whether many sites are likely to have the same stored values.
+        self.shared = cells.shapes.repeat and not placed
+        self.stored = choose_stored(graph, roots, SHARED_LOAD_COST if self.shared else LOAD_COST)
+        stored = set(self.stored)
+        self._body = graph.needed(roots, stop=lambda n: n in stored or not graph.varies[n])
+        self._scalars = [n for n in self._body if not graph.varies[n] and graph.value(n) is None]
+        self._evaluate_stored = graph.evaluator(self.stored)
+        self._evaluate_scalars = graph.evaluator(self._scalars)
+        free = stored.union(n for n in self._body if not graph.varies[n])
+        #: The arithmetic operations for one site.
+        self.operations = sum(
+            n not in free and graph.nodes[n][0] not in ("leaf", "neg") for n in self._body
+        )
+
+    def source(self, name: str) -> str:
+        """The C function; see `sweep.c` for its arguments."""
+        graph = self._graph
+        text = {node: f"stored[{k}]" for k, node in enumerate(self.stored)}
+        text |= {node: f"splat(scalars[{k}])" for k, node in enumerate(self._scalars)}
+        lines: list[str] = []
+        for node in self._body:
+            operation, *operands = graph.nodes[node]
+            if node in text:
+                continue
+            if operation == "literal":
+                text[node] = f"splat({_number(operands[0])})"
+            elif operation == "leaf" and graph.varies[node] == PLACE | STAGE:
+                text[node] = f"u[{operands[0][1] * self._nodes + operands[0][2]}]"
+            elif operation == "leaf":
+                constant, _ = self._source.scalars[operands[0][0][1]]
+                text[node] = f"splat(changing[{self._changing.index(id(constant))}])"
+            else:
+                parts = [text[operand] for operand in operands]
+                value = f"v_{operation}({', '.join(parts)})"
+                if operation in _INFIX:
+                    value = f" {_INFIX[operation]} ".join(parts)
+                text[node] = f"t{len(lines)}"
+                lines.append(f"const vec {text[node]} = {value};")
+        lines += [f"r[{k}] = {text[node]};" for k, node in enumerate(self._roots[:-1])]
+        if self._roots[-1] != graph.zero:
+            lines.append(f"*total += {text[self._roots[-1]]};")
+        return "KERNEL({}) {{\n  {}\n}}\n".format(name, "\n  ".join(lines))
+
+    def scalars(self) -> np.ndarray:
+        values = self._evaluate_scalars(lambda key: self._leaves.scalar(key[0][1]))
+        return np.array([*values, 0.0])
+
+    def values(self, sites: Sites, valid: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+        """Collective. The stored values [value, site], a few whole batches at a time."""
+        self._leaves.load()
+        for start in range(0, len(sites), _CHUNK):
+            rows = slice(start, start + _CHUNK)
+            yield rows, self._values(sites[rows], valid[rows])
+        self._leaves.unload()
+
+    def _values(self, sites: Sites, valid: np.ndarray) -> np.ndarray:
+        at, columns = self._leaves.at(sites), {}
+
+        def leaf(key: tuple[Any, ...]) -> Any:
+            if key == ("valid",):
+                return valid * 1.0
+            if key[0] not in columns:
+                columns[key[0]] = np.atleast_1d(np.transpose(at(key[0])))
+            return columns[key[0]][key[1]]
+
+        result = np.empty((len(self.stored), len(sites)))
+        for row, values in zip(result, self._evaluate_stored(leaf), strict=True):
+            row[:] = values
+        return result
+
+
+def _number(value: float) -> str:
+    return repr(value).replace("inf", "INFINITY").replace("nan", "NAN")

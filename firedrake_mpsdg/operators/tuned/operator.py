@@ -1,0 +1,183 @@
+"""Compiles the kernels of a form into the sweep, feeds them their data and runs them."""
+
+import ctypes
+import functools
+import operator
+from collections.abc import Sequence
+from importlib import resources
+from typing import Any
+
+import numpy as np
+import ufl
+
+from ... import _firedrake
+from ...mesh.cells import Field, Sites
+from ...pointwise.dependencies import Changes, inputs
+from ...space.discretisation import Discretisation
+from ...space.mass import Mass
+from ..base import MOST_OTHERS, Operator
+from .kernel import Kernel
+from .schedule import DATA, Schedule
+
+_FLAGS = (
+    "-O2",
+    "-ftree-vectorize",
+    "-fopenmp-simd",
+    "-fno-strict-aliasing",
+    "-Wno-unused",
+    "-Wno-psabi",
+)
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """Zeros that start on a cache line. Pages that are never written take no memory."""
+    size = int(np.prod(shape))
+    room = np.zeros(size + 8)
+    start = -room.ctypes.data % 64 // 8
+    return room[start : start + size].reshape(shape)
+
+
+class TunedOperator(Operator):
+    """Raises `Unsupported`, on every rank, for a form that it cannot take."""
+
+    name = "tuned"
+
+    def __init__(self, space: Discretisation, mass: Mass) -> None:
+        super().__init__(space, mass)
+        cells, parts = self.cells, self._parts()
+        self.kernels = [
+            Kernel(cells, integrand, mass.rule, len(sites.cells) * sites.on_face, *self._moving())
+            for integrand, sites, _ in parts
+        ]
+        source = self._source([account for _, _, account in parts])
+        library = _firedrake.load_library(source, cells.comm, _FLAGS)
+        self.lanes = library.lanes()
+        self._sweep = library.sweep
+        self._sweep.argtypes = [ctypes.c_void_p, *[ctypes.c_int] * 3, *[ctypes.c_void_p] * 5]
+        self._schedule = Schedule(cells, [sites for _, sites, _ in parts], self.lanes)
+        self._residual = aligned(cells.total, cells.nodes)
+        self._orders = cells.frames.permutations(3).astype(np.int32)
+        self._numbers = np.zeros(4 + MOST_OTHERS + len(space.changing))
+        self._constants = [constant.values() for constant in space.changing[1:]]
+        self.data: list[Any] = [None] * (2 * len(parts))
+        fixed = [self._schedule.table, self._orders, self._residual, self._numbers]
+        fixed += [self._found, self.suspects]
+        # `struct plan` in sweep.c
+        self._plan = np.array([a.ctypes.data for a in fixed] + [0] * len(self.data), dtype=np.uintp)
+        self._address, self._rows = self._plan.ctypes.data, len(self._schedule.table)
+        self._stale = set(range(len(parts)))
+
+    def _moving(self) -> tuple[Any, list[Any]]:
+        return self.space.problem.u, self.space.changing
+
+    def _parts(self) -> list[tuple[Any, Sites, int]]:
+        """Each distinct integrand, where it is integrated, and its place in `inflows`."""
+        cells, forms = self.cells, self.space.forms
+        parts, in_cells = [], ufl.zero()
+        for account, form in enumerate([forms.interior, *forms.walls]):
+            places: dict[Any, list[Sites]] = {}
+            for integral in form.integrals() if form is not None else ():
+                if integral.integral_type() == "cell":
+                    in_cells += integral.integrand()
+                else:
+                    places.setdefault(integral.integrand(), []).append(self._sites(integral))
+            parts += [(f, functools.reduce(operator.add, at), account) for f, at in places.items()]
+        return [(in_cells, cells.volumes(), 0), *parts]
+
+    def _sites(self, integral: Any) -> Sites:
+        cells, kind, tag = self.cells, integral.integral_type(), integral.subdomain_id()
+        if kind.endswith(("top", "bottom")):
+            return cells.walls(kind.rpartition("_")[2])
+        if kind.startswith("exterior"):
+            return cells.walls("on_boundary" if tag == "everywhere" else tag)
+        facets = cells.facets(once=True)
+        if not cells.mesh.extruded:
+            return facets
+        horizontal = cells.element_faces(facets.cells[0], facets.frames[0]) // 2 == cells.dim - 1
+        return facets[horizontal == kind.endswith("horiz")]
+
+    def _source(self, accounts: list[int]) -> str:
+        files = resources.files(__package__)
+        table = " ".join(
+            f"X({k}, {kernel.sides}, {len(kernel.stored)}, {account})"
+            for k, (kernel, account) in enumerate(zip(self.kernels, accounts, strict=True))
+            if k
+        )
+        settings = {
+            "DIM": self.cells.dim,
+            "NODES": self.cells.nodes,
+            "DIAGONAL": int(self.mass.diagonal),
+            "OTHERS": MOST_OTHERS,
+            "KERNELS": len(self.kernels),
+            "ACCOUNTS": len(self.inflows),
+            "CELL_STORED": len(self.kernels[0].stored),
+            "FACE_KERNELS(X)": table,
+        }
+        return "\n".join(
+            [
+                *(f"#define {name} {value}" for name, value in settings.items()),
+                files.joinpath("vectors.h").read_text(),
+                *(kernel.source(f"kernel_{k}") for k, kernel in enumerate(self.kernels)),
+                files.joinpath("sweep.c").read_text(),
+            ]
+        )
+
+    def refresh(self, changes: Changes) -> None:
+        self._stale |= {k for k, kernel in enumerate(self.kernels) if changes.touch(kernel.inputs)}
+        if changes.touch(inputs(self.space.problem.weight)):
+            self._stale.add(0)
+
+    def _store(self, number: int) -> None:
+        """Work out a kernel's fixed data. Batches whose data are equal share one copy."""
+        kernel, lanes = self.kernels[number], self.lanes
+        rows, sites, valid = self._schedule.of_kernel(number)
+        inverse = 0 if number else self.cells.nodes ** (2 - self.mass.diagonal)
+        self.data[2 * number] = None
+        pool = aligned(len(rows), len(kernel.stored) + inverse, lanes)
+        places, used = np.arange(len(rows)), 0
+        known: dict[bytes, int] = {}
+        for part, values in kernel.values(sites, valid):
+            if inverse:
+                extra = self.mass.inverse(sites.cells[0, part]).reshape(-1, inverse)
+                values = np.vstack([values, extra.T])
+            first, count = part.start // lanes, values.shape[1] // lanes
+            batches = values.reshape(len(values), count, lanes).swapaxes(0, 1)
+            if not kernel.shared or len(known) > 1024:
+                pool[used : used + count] = batches
+                places[first : first + count] = np.arange(used, used + count)
+                used += count
+                continue
+            for k, batch in enumerate(batches + 0.0, start=first):
+                places[k] = known.setdefault(batch.tobytes(), used)
+                if places[k] == used:
+                    pool[used], used = batch, used + 1
+        self._schedule.table[rows, DATA] = places
+        self.data[2 * number : 2 * number + 2] = pool[:used], kernel.scalars()
+        for k in (2 * number, 2 * number + 1):
+            self._plan[k - len(self.data)] = self.data[k].ctypes.data
+
+    def stage(
+        self,
+        out: Field,
+        y: Field,
+        time: float,
+        factor: float,
+        others: Sequence[tuple[float, Field]] = (),
+        keep: float = 1.0,
+    ) -> None:
+        while self._stale:
+            self._store(number := min(self._stale))
+            self._stale.remove(number)
+        weights, states = [0.0] * MOST_OTHERS, [0] * MOST_OTHERS
+        for k, (weight, other) in enumerate(others):
+            weights[k], states[k] = weight, other.address
+        constants = [values[0] for values in self._constants]
+        self._numbers[:] = keep, factor, *self.screen, *weights, time, *constants
+        plan, rows, addresses = self._address, self._rows, (out.address, y.address, *states)
+        if self.cells.comm.size == 1:
+            self.suspect_count = self._sweep(plan, 0, rows, -1, *addresses)
+            return
+        _firedrake.halo_begin(y.dat)
+        count = self._sweep(plan, 0, self._schedule.independent, -1, *addresses)
+        _firedrake.halo_end(y.dat)
+        self.suspect_count = self._sweep(plan, self._schedule.independent, rows, count, *addresses)

@@ -1,0 +1,133 @@
+"""From an integrand at one point to the graph of a whole cell, wall or facet.
+
+Derivatives are taken one axis at a time (sum factorisation), from differences of nodal values, so
+that a constant has exactly zero derivatives. The test side is the transpose of the same graph.
+"""
+
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from ...mesh import cube
+from ...mesh.cells import Cells
+from ...method.quadrature import Rule
+from ...pointwise.graph import PLACE, STAGE, Graph
+from ...pointwise.leaves import is_cellwise
+from ...pointwise.translate import Translator
+
+Line = Callable[[Sequence[int], float, int], int]
+
+
+class Unrolled:
+    """The integral over one site.
+
+    The leaves are ("u", side, node), ("valid",) which is 0 in a lane that only fills a batch, and
+    (key, column) for a column of what `Leaves.at` gives for that key.
+
+    Attributes
+    ----------
+    residual
+        For each side and node, the integral tested with that node's basis function.
+    total
+        The integral tested with 1.
+    """
+
+    def __init__(
+        self, cells: Cells, source: Translator, integrand: Any, rule: Rule, sides: int
+    ) -> None:
+        """`sides` is 0 for a cell, 1 for a wall and 2 for a facet."""
+        self.graph = graph = Graph()
+        self._cells, self._source = cells, source
+        geometry, algebra = source.sides[0], source.algebra
+        measure = geometry.area if sides else geometry.volume
+        measure = source.graph("mul", measure, source.graph.leaf(("weight",), PLACE))
+        factors: dict[Any, int] = algebra.by_test(
+            algebra.multiply(source(integrand)[0], algebra.of(measure))
+        )
+        order = source.graph.needed(factors.values())
+        along = list(zip(rule.points, rule.weights, strict=True))
+        axes = [[(1.0, 1.0)] if sides else along, *[along] * (cells.dim - 1)]
+
+        self._tests = Graph()
+        seeds: dict[int, list[int]] = defaultdict(list)
+        totals = []
+        for column, pairs in enumerate(itertools.product(*axes)):
+            point, weight = [x for x, _ in pairs], math.prod(w for _, w in pairs)
+            image: dict[int, int] = {}
+            for node in order:
+                operation, *operands = source.graph.nodes[node]
+                if operation == "literal":
+                    image[node] = graph.literal(operands[0])
+                elif operation == "leaf":
+                    varies = source.graph.varies[node]
+                    image[node] = self._leaf(operands[0], varies, point, weight, column)
+                else:
+                    image[node] = graph(operation, *[image[operand] for operand in operands])
+            for (side, orders), node in factors.items():
+                seeds[self._quadratic(self._tests, side, point, orders)].append(image[node])
+                totals += [image[node]] * (sides < 2 and not any(orders))
+        self.total = graph.sum(totals)
+        self.residual = self._transpose(seeds, max(sides, 1))
+
+    def _leaf(self, key: Any, varies: int, point: list[float], weight: float, column: int) -> int:
+        graph, cells = self.graph, self._cells
+        if key[0] == "weight":
+            return graph("mul", graph.literal(weight), graph.leaf(("valid",), PLACE))
+        if key[0] == "u":
+            return self._quadratic(graph, key[1], point, key[2])
+        if key[0] == "x":
+            count = (cells.shapes.degree + 1) ** cells.dim
+            series = [graph.leaf((("map", *key[1:3]), k), PLACE) for k in range(count)]
+            return _contract(series, point, key[3], self._power_series)
+        pointwise = key[0] == "field" and not is_cellwise(self._source.fields[key[2]], cells)
+        return graph.leaf((key, column * pointwise), varies)
+
+    def _power_series(self, series: Sequence[int], x: float, order: int) -> int:
+        factors = cube.powers(np.array([x]), len(series) - 1, order)[0]
+        return self.graph.dot(series, map(self.graph.literal, factors))
+
+    def _quadratic(self, graph: Graph, side: int, point: list[float], orders: Sequence[int]) -> int:
+        def line(nodes: Sequence[int], x: float, order: int) -> int:
+            left, middle, right = nodes
+            if order == 0 and x in cube.NODES:
+                return nodes[list(cube.NODES).index(x)]
+            s = (x - 0.5) / (cube.NODES[2] - 0.5)
+            slope = graph("sub", right, left)
+            bend = graph("add", graph("sub", left, middle), graph("sub", right, middle))
+            factors = [(s / 2, s * s / 2), (1, 2 * s), (0, 1)][order]
+            change = graph.dot((slope, bend), map(graph.literal, factors))
+            return change if order else graph("add", middle, change)
+
+        nodes = [graph.leaf(("u", side, k), PLACE | STAGE) for k in range(self._cells.nodes)]
+        return _contract(nodes, point, orders, line)
+
+    def _transpose(self, seeds: dict[int, list[int]], sides: int) -> list[int]:
+        """Send each test derivative's factor back through the linear graph that made it."""
+        graph, tests = self.graph, self._tests
+        residual = [graph.zero] * (sides * self._cells.nodes)
+        for node in reversed(tests.needed(seeds)):
+            operation, *operands = tests.nodes[node]
+            factor = graph.sum(seeds[node])
+            if operation == "leaf":
+                residual[operands[0][1] * self._cells.nodes + operands[0][2]] = factor
+            elif operation == "mul":
+                number, other = sorted(operands, key=lambda k: tests.value(k) is None)
+                seeds[other].append(graph("mul", graph.literal(tests.nodes[number][1]), factor))
+            elif operation != "literal":
+                signs = {"add": (1, 1), "sub": (1, -1), "neg": (-1,)}[operation]
+                for operand, sign in zip(operands, signs, strict=True):
+                    seeds[operand].append(factor if sign > 0 else graph("neg", factor))
+        return residual
+
+
+def _contract(nodes: list[int], point: Sequence[float], orders: Sequence[int], line: Line) -> int:
+    """Apply `line` along each axis of a grid of nodes, the first axis first."""
+    count = round(len(nodes) ** (1 / len(point)))
+    for x, order in zip(point, orders, strict=True):
+        stride = len(nodes) // count
+        nodes = [line(nodes[k::stride], x, order) for k in range(stride)]
+    return nodes[0]
