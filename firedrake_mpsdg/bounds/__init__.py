@@ -1,0 +1,1 @@
+"""The scaling limiter, the repair of cell means and the bounds themselves."""

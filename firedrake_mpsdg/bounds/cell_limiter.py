@@ -1,0 +1,127 @@
+"""Runs the limiter's `par_loop` kernels on chosen cells of a state."""
+
+import functools
+from collections.abc import Callable
+from importlib import resources
+from typing import NamedTuple
+
+import numpy as np
+from pyop2 import op2
+
+from .. import _firedrake
+from ..mesh.cells import Field
+from ..method.ddg import DDG
+from ..method.gamma import choose_gamma, line_moments
+from ..problem.limits import Limits
+from ..problem.mesh_checks import refuse_at
+from ..space.mass import Mass
+from .points import tables
+
+#: Relative to the size of u or of its integral, a difference this small is rounding.
+ROUNDING = 1e-14
+
+
+class Survey(NamedTuple):
+    extent: Limits
+    #: ∫ M u and ∫ M |u|.
+    mass: float
+    size: float
+
+
+class CellLimiter:
+    """See `limiter.c` for what is done to each cell.
+
+    Attributes
+    ----------
+    gamma : Field
+        γ for each cell and axis of its own frame.
+    excess : Field
+        Mass that a cell is yet to take in, or to be rid of.
+    tally : array
+        This rank's sums: cells scaled, means out of bounds, and mass left over by rounding.
+    """
+
+    def __init__(self, mass: Mass, method: DDG, bounds_at: str) -> None:
+        self.mass, self.cells, self.method, self.bounds_at = mass, mass.cells, method, bounds_at
+        self.gamma, self.excess = Field(self.cells, self.cells.dim), Field(self.cells, 1)
+        self.bounds = Limits()
+        self._settings, self.tally = np.array([*self.bounds, 0.0, 0.0]), np.zeros(3)
+        self._all = np.arange(self.cells.count, dtype=np.int32)
+        self.refresh()
+
+    def refresh(self) -> None:
+        """Collective. Choose γ for the present weight."""
+        cells, method = self.cells, self.method
+        if method.gamma is None:
+            for rows, density in self.mass.densities():
+                moments = line_moments(density, self.mass.rule, cells.dim)
+                self.gamma.owned[rows] = choose_gamma(moments, method.beta1)
+        else:
+            # A cell's own axes may point either way, so γ is measured towards growing x, y or z.
+            tangents = cells.shapes.tangents(self._all)
+            leading = np.argmax(abs(tangents) * (1 - 1e-6 * np.arange(cells.dim)), axis=2)
+            signs = np.sign(np.take_along_axis(tangents, leading[:, :, None], axis=2)[:, :, 0])
+            self.gamma.owned[:] = method.gamma * signs
+        self._centred = not cells.any(self.gamma.owned)
+        self._kernel = functools.cache(self._compile)
+        self._limit = self._kernel("limit", self.bounds_at)
+        arrays = (
+            self.mass.weights.all,
+            self.gamma.all,
+            self.excess.all,
+            self._settings,
+            self.tally,
+        )
+        self._addresses = [array.ctypes.data for array in arrays]
+
+    def _compile(self, name: str, bounds_at: str) -> Callable[..., int]:
+        cells = self.cells
+        # The state is a stand-in: each call gives the address of its own.
+        state = op2.Dat(cells.set**cells.nodes, dtype=np.float64)
+        arguments = [self.mass.weights.dat(op2.READ), self.gamma.dat(op2.READ)]
+        if name == "limit":
+            arguments = [state(op2.RW), *arguments, self.excess.dat(op2.RW)]
+            arguments += [_firedrake.raw_numbers(), _firedrake.raw_numbers()]
+        else:
+            arguments = [state(op2.READ), *arguments, _firedrake.raw_numbers()]
+        source = tables(cells.dim, bounds_at, self.method.lobatto_points, self._centred)
+        source += "\n" + resources.files(__package__).joinpath("limiter.c").read_text()
+        return _firedrake.subset_loop(source, name, cells.set, *arguments)
+
+    def set_bounds(self, bounds: Limits) -> None:
+        self.bounds = bounds
+        self._settings[:2] = bounds
+
+    def set_scales(self, survey: Survey) -> None:
+        """Say how large u and its mass are, to tell rounding from a real excess."""
+        self.scale = max(self.bounds.size, survey.extent.size)
+        self.rounding = ROUNDING * self.scale
+        self._settings[2:] = self.rounding, ROUNDING * survey.size
+
+    def __call__(self, state: Field, chosen: np.ndarray | None = None) -> None:
+        """Limit the `chosen` owned cells, or all."""
+        chosen = self._all if chosen is None else np.ascontiguousarray(chosen, dtype=np.int32)
+        self._limit(0, len(chosen), chosen.ctypes.data, state.address, *self._addresses)
+
+    def survey(self, state: Field, bounds_at: str = "test_set") -> Survey:
+        """Collective. The range of `state` on the test sets, or elsewhere, and its mass."""
+        found = np.array([-np.inf, -np.inf, 0.0, 0.0, 0.0])
+        addresses = (self._all.ctypes.data, state.address, *self._addresses[:2], found.ctypes.data)
+        self._kernel("survey", bounds_at)(0, len(self._all), *addresses)
+        comm = self.cells.comm
+        ranks = np.array(comm.allgather(found)) if comm.size > 1 else found[None]
+        (low, high), (mass, size) = ranks[:, :2].max(axis=0), ranks[:, 2:4].sum(axis=0)
+        return Survey(Limits(0.0 - float(low), float(high)), float(mass), float(size))
+
+    def check_means(self, state: Field, name: str, remedy: str) -> None:
+        """Collective. Refuse a state with a mean that is out of bounds by more than rounding."""
+        cells, (low, high), slack = self.cells, self.bounds, 10 * self.rounding
+        _, means = self.mass.means(state.all, slice(cells.count))
+        outside = (means < low - slack) | (means > high + slack)
+        if cells.any(outside):
+            message = (
+                f"{name} has a mean outside the bounds {self.bounds.for_user()} in {{where}}; the "
+                f"means run from {cells.min(means):.15g} to {cells.max(means):.15g}. Scaling "
+                f"cannot mend that without losing mass. {remedy}"
+            )
+            refuse_at(cells, cells.volumes(), outside, message)

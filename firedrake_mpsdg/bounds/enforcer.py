@@ -1,0 +1,122 @@
+"""Brings the result of a stage within bounds, and keeps count of what that took."""
+
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+
+from ..mesh.cells import Field
+from ..operators.base import Operator
+from ..problem.limits import Limits
+from . import repair
+from .cell_limiter import CellLimiter, Survey
+from .passages import Passages
+
+#: Mass that rounding has set aside is put back when it reaches this part of ∫ M |u|.
+_DUST = 4e-14
+
+
+class Enforcer:
+    """Repairs the means, then scales. In a stage with no repair it makes one global reduction.
+
+    Attributes
+    ----------
+    totals : array
+        This rank's sums since they were last reset: cells scaled, means repaired, mass set aside by
+        rounding, and (the same on all ranks) mass for which there was no room.
+    on_repair : callable or None
+        Called on all ranks before a repair, with each owned cell's excess and the stage's weight.
+    """
+
+    passages: Passages
+
+    def __init__(self, limiter: CellLimiter) -> None:
+        self.limiter, self._comm = limiter, limiter.cells.comm
+        self.totals = np.zeros(4)
+        self.on_repair: Callable[[np.ndarray, float], None] | None = None
+        self._shared = np.zeros(4)
+        self._dust_limit = 0.0
+
+    def survey(self, state: Field) -> Survey:
+        """Collective. Measure `state`, and take its sizes as the scales of rounding."""
+        survey = self.limiter.survey(state)
+        self.limiter.set_scales(survey)
+        self._dust_limit = _DUST * survey.size
+        return survey
+
+    def extent(self, operator: Operator) -> Limits:
+        """Collective. The hull of the operator's last result; infinite if that is not finite."""
+        shared = self._shared
+        shared[:2] = operator.extent
+        shared[2:] = self.limiter.tally[1], abs(self.totals[2]) * self._comm.size
+        if self._comm.size > 1:
+            self._comm.Allreduce(MPI.IN_PLACE, shared, MPI.MAX)
+        low, high = shared[:2].tolist()
+        return Limits(-low, high)
+
+    def after_stage(self, state: Field, operator: Operator, weight: float = 1.0) -> Limits:
+        """Collective. Enforce the bounds on the operator's last result, and return its `extent`.
+
+        `weight` is the part of this state's mass that reaches the end of the step. A state that is
+        not finite is left as it is.
+        """
+        limiter = self.limiter
+        if operator.suspect_count and operator.extent[1] < np.inf:
+            limiter(state, operator.suspects[: operator.suspect_count])
+        extent = self.extent(operator)
+        if extent.high == np.inf:
+            self.discard()
+        else:
+            self._finish(state, weight, self._shared[2] > 0, self._shared[3] > self._dust_limit)
+        return extent
+
+    def everywhere(self, state: Field) -> None:
+        """Collective. Enforce the bounds on a finite state that no operator has screened."""
+        self.limiter(state)
+        offenders, dust = self.limiter.cells.sum(np.array([self.limiter.tally[1], self.totals[2]]))
+        self._finish(state, 1.0, offenders > 0, abs(dust) > self._dust_limit)
+
+    def discard(self) -> None:
+        """Forget a state whose enforcement was cut short."""
+        self.limiter.excess.all[:] = 0
+        self.limiter.tally[:] = 0
+
+    def _finish(self, state: Field, weight: float, offenders: bool, dusty: bool) -> None:
+        limiter, totals = self.limiter, self.totals
+        scaled = limiter.tally[0]
+        if offenders:
+            self._repair(state, weight)
+        if dusty and weight == 1:
+            self._repay(state)
+        totals[0] += scaled
+        totals[2] += weight * limiter.tally[2]
+        limiter.tally[:] = 0
+
+    def _repair(self, state: Field, weight: float) -> None:
+        limiter, excess = self.limiter, self.limiter.excess.owned[:, 0]
+        cells = limiter.cells
+        offenders = np.flatnonzero(excess)
+        moved = abs(excess[offenders]) / limiter.mass.weights.owned[offenders].sum(axis=1)
+        self.totals[1] += np.count_nonzero(moved > limiter.rounding)
+        if self.on_repair:
+            self.on_repair(excess, weight)
+        if cells.sum(abs(excess[offenders]).sum()) > self._dust_limit / 4:
+            repair.hand_to_neighbours(limiter, state, self.passages)
+            if cells.sum(abs(excess).sum()) > self._dust_limit:
+                self.totals[3] += weight * repair.spread(limiter, state, self.passages)
+        self._sweep_up()
+
+    def _sweep_up(self) -> None:
+        self.limiter.tally[2] += self.limiter.excess.owned.sum()
+        self.limiter.excess.owned[:] = 0
+
+    def _repay(self, state: Field) -> None:
+        self.survey(state)
+        dust = self.limiter.cells.sum(self.totals[2])
+        if abs(dust) <= self._dust_limit / 2 or not repair.repay(self.limiter, state, dust):
+            # Hold it in equal parts, and try again when it has grown.
+            self.totals[2] = dust / self._comm.size
+            self._dust_limit = max(self._dust_limit, 2 * abs(dust))
+            return
+        self.totals[2] = 0
+        self._sweep_up()

@@ -1,0 +1,154 @@
+"""The bounds in force: those that the problem implies, or the user's own."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, StepError
+from ..pointwise.dependencies import Changes, depends_on, inputs
+from ..problem.conditions import Dirichlet
+from ..problem.limits import EMPTY, Limits
+from ..problem.mesh_checks import refuse_at
+from ..space.discretisation import Discretisation
+from .push import Push
+
+_SIGNS = (-1, 1)
+#: The repair may hold back this part of u's range from a cell that the problem drives out.
+_MOST_HIDDEN = 1e-3
+
+
+class BoundsPolicy:
+    """Follows the boundary data. Subclasses say what they mean for `bounds`.
+
+    Attributes
+    ----------
+    data : Limits
+        The range of the Dirichlet values and Robin ambients at the times last looked at.
+    """
+
+    bounds: Limits
+
+    def __init__(self, space: Discretisation, ambients: bool) -> None:
+        self._problem = problem = space.problem
+        self._push = Push(space, ambients)
+        levels = [condition.level for condition in problem.bcs if condition.level is not None]
+        self._data_inputs = inputs(*levels, besides=[problem.t])
+        self._data_move = any(depends_on(level, problem.t) for level in levels)
+        #: Whether `look` must be called before every step.
+        self.changes_in_time = self._data_move or self._push.changes_in_time
+        self.data, self._data_stale, self._push_stale = EMPTY, True, True
+        #: Whether it must be called before the next one.
+        self.stale = True
+
+    def notice(self, changes: Changes) -> None:
+        self._data_stale |= changes.touch(self._data_inputs)
+        self._push_stale |= changes.touch(self._push.inputs)
+        self.stale = True
+
+    def look(self, times: Any) -> None:
+        """Collective. Bring `bounds` and `data` up to date for a step with these stage times."""
+        if self._data_stale or self._data_move:
+            self.data = self._problem.data_range(times)
+            self._meet_data(times)
+            self._data_stale = False
+        self._push_stale |= self._push.changes_in_time
+        self._meet_push(times)
+        self.stale = False
+
+    def take_in(self, values: Limits) -> None:
+        """Note the range of a state that the user gave."""
+
+    def _meet_data(self, times: Any) -> None:
+        raise NotImplementedError
+
+    def _meet_push(self, times: Any) -> None:
+        raise NotImplementedError
+
+
+class ImpliedBounds(BoundsPolicy):
+    """The range of all the data so far. A side that u can be driven past moves out to zero if that
+    holds, as it does under decay or compression, and is otherwise dropped."""
+
+    def __init__(self, space: Discretisation) -> None:
+        super().__init__(space, ambients=False)
+        self.bounds = EMPTY
+
+    def take_in(self, values: Limits) -> None:
+        wider = self.bounds | values
+        self._push_stale |= wider != self.bounds
+        self.bounds = wider
+
+    def _meet_data(self, times: Any) -> None:
+        self.take_in(self.data)
+
+    def _meet_push(self, times: Any) -> None:
+        if not self._push_stale:
+            return
+        ends = []
+        for end, sign in zip(self.bounds, _SIGNS, strict=True):
+            while math.isfinite(end) and self._push(end, sign, times)[0]:
+                end = 0.0 if sign * end < 0 else sign * math.inf
+            ends.append(end)
+        self.bounds, self._push_stale = Limits(*ends), False
+
+
+class GivenBounds(BoundsPolicy):
+    """The user's bounds, which never change. If the problem leaves them, that is an error.
+
+    A source need not take u as far as a bound, so that shows only when a cell that is driven
+    outward has to be repaired.
+    """
+
+    def __init__(self, space: Discretisation, bounds: Limits, enforced: bool) -> None:
+        super().__init__(space, ambients=True)
+        self.bounds, self._enforced = bounds, enforced
+        self._rates: list[np.ndarray | None] = []
+        self._times: Any = None
+        self.hidden = np.zeros(space.problem.cells.count)
+
+    def _meet_data(self, times: Any) -> None:
+        slack = 1e-12 * max(self.bounds.size, self.data.size)
+        if self._enforced and not self.bounds.holds(self.data, slack):
+            values = self._problem.data_range(times, Dirichlet)
+            if not self.bounds.holds(values, slack):
+                raise InputError(
+                    f"The Dirichlet values run from {values.low:.15g} to {values.high:.15g} at t = "
+                    f"{np.max(times):.6g}, outside the bounds {self.bounds.for_user()}. Widen the "
+                    "bounds, or leave them out to get those that the problem implies."
+                )
+
+    def _meet_push(self, times: Any) -> None:
+        self._times = times
+
+    def audit(
+        self, excess: np.ndarray, weight: float, t: float, dt: float, capacity: Any, span: float
+    ) -> None:
+        """Collective. Add up the repair that holds back what the problem itself does."""
+        if self._push_stale:
+            self._rates = [
+                self._push(end, sign, self._times)[1] if math.isfinite(end) else None
+                for end, sign in zip(self.bounds, _SIGNS, strict=True)
+            ]
+            self._push_stale = False
+        cells = self._problem.cells
+        for rates, sign, name in zip(self._rates, _SIGNS, ("lower", "upper"), strict=True):
+            if rates is None:
+                continue
+            held = np.flatnonzero(sign * excess > 0)
+            amount = weight * np.minimum(abs(excess[held]), dt * rates[held])
+            self.hidden[held] += amount / capacity[held].sum(axis=1)
+            if cells.max(self.hidden[held]) > _MOST_HIDDEN * span:
+                message = (
+                    f"The bounds {self.bounds.for_user()} are wrong for this problem: a source, an "
+                    f"inflow, or a flux that converges or meets a wall drives u past the {name} "
+                    f"one in {{where}}, at t = {t:.6g}. Widen that bound, make it "
+                    "None, or leave `bounds` out to get those that the problem implies."
+                )
+                refuse_at(
+                    cells, cells.volumes(), self.hidden > _MOST_HIDDEN * span, message, _WrongBounds
+                )
+
+
+class _WrongBounds(StepError, ValueError):
+    """The solution leaves the bounds that the user gave."""

@@ -1,0 +1,92 @@
+"""Conservative repair of cell means that have left the bounds.
+
+The limiter puts such a mean on its bound and leaves the mass that is over in `excess`. Every step
+here treats all cells alike and at once, and is continuous in the data, so the result does not
+depend on the partition.
+"""
+
+import numpy as np
+
+from .. import _firedrake
+from ..mesh.cells import Field
+from .cell_limiter import CellLimiter
+from .passages import Passages
+
+#: Neighbours take the excess at least this often, and up to the most while any of it matters.
+_FEW_SWEEPS, _MOST_SWEEPS = 2, 40
+_MATTERS = 1e-6
+
+
+def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
+
+
+def _room(
+    limiter: CellLimiter, capacity: np.ndarray, means: np.ndarray, up: np.ndarray
+) -> np.ndarray:
+    """The mass that cells can take in where `up`, and give away elsewhere."""
+    low, high = limiter.bounds
+    return capacity * np.maximum(np.where(up, high - means, means - low), 0)
+
+
+def hand_to_neighbours(limiter: CellLimiter, state: Field, passages: Passages) -> None:
+    """Collective. Each offender's neighbours take its excess in proportion to their room.
+
+    What they have no room for, they take in proportion to their size and pass on in turn.
+    """
+    cells, excess = limiter.cells, limiter.excess.all[:, 0]
+    for sweep in range(_MOST_SWEEPS):
+        offenders = np.flatnonzero(excess)
+        takers = passages.neighbours[offenders]
+        free = (takers >= 0).any(axis=1)
+        offenders, takers = offenders[free], takers[free]
+        amount = excess[offenders, None]
+        worst = cells.max(abs(amount[:, 0]) / limiter.mass.weights.all[offenders].sum(axis=1))
+        if worst <= (0 if sweep < _FEW_SWEEPS else _MATTERS * limiter.scale):
+            return
+        capacity, means = limiter.mass.means(state.exchange(), takers.ravel())
+        capacity = capacity.reshape(takers.shape) * (takers >= 0)
+        room = _room(limiter, capacity, means.reshape(takers.shape), amount > 0)
+        total = room.sum(axis=1, keepdims=True)
+        fits = np.minimum(abs(amount), total)
+        shares = room * _ratio(fits, total)
+        shares += capacity * ((abs(amount) - fits) / capacity.sum(axis=1, keepdims=True))
+        excess[offenders] = 0
+        np.add.at(excess, takers.ravel(), (np.sign(amount) * shares).ravel())
+        if cells.comm.size > 1:
+            _firedrake.halo_sum(limiter.excess.dat)
+        limiter(state, np.flatnonzero(excess))
+
+
+def spread(limiter: CellLimiter, state: Field, passages: Passages) -> float:
+    """Collective. Share each connected part's excess among its cells, in proportion to their room.
+
+    Returns the mass for which there is no room.
+    """
+    cells, excess = limiter.cells, limiter.excess.owned[:, 0]
+    count, part = passages.parts
+    amount = cells.sum(np.bincount(part, excess, count))
+    capacity, means = limiter.mass.means(state.all, slice(cells.count))
+    room = np.where(amount[part] != 0, _room(limiter, capacity, means, amount[part] > 0), 0)
+    total = cells.sum(np.bincount(part, room, count))
+    placed = np.sign(amount) * np.minimum(abs(amount), total)
+    excess[:] = room * _ratio(placed, total)[part]
+    limiter(state, np.flatnonzero(excess))
+    return float((amount - placed).sum())
+
+
+def repay(limiter: CellLimiter, state: Field, dust: float) -> bool:
+    """Collective. Put back the mass that rounding has taken, if there is ample room.
+
+    Cells take it in proportion to their distance from the nearer bound, so one that sits exactly on
+    a bound stays there.
+    """
+    low, high = limiter.bounds
+    capacity, means = limiter.mass.means(state.all, slice(limiter.cells.count))
+    room = capacity * np.maximum(np.minimum(means - low, high - means), 0)
+    total = limiter.cells.sum(room.sum())
+    if not 4 * abs(dust) < total < np.inf:
+        return False
+    limiter.excess.owned[:, 0] = room * (dust / total)
+    limiter(state, np.flatnonzero(limiter.excess.owned))
+    return True

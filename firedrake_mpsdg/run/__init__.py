@@ -1,0 +1,1 @@
+"""Around the run: report, progress, output, checkpoints and plots."""

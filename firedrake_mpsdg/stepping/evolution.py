@@ -1,0 +1,123 @@
+"""A state moving through time, and its exchange with the user's `u` and `t`."""
+
+import math
+
+import numpy as np
+
+from ..errors import StepError, real
+from ..pointwise.dependencies import Watch, depends_on, is_zero
+from ..problem.conditions import Neumann
+from .integrator import Step
+from .schemes import Scheme
+from .system import System
+
+#: With a source or with data that depend on t, a run takes at least this many automatic steps.
+_FEWEST_STEPS = 100
+
+
+class Evolution:
+    """Steps work on a state of their own. `publish` hands it to the user, `absorb` takes theirs.
+
+    Attributes
+    ----------
+    inflows : array
+        The mass that this rank's sources and each of its walls have brought in.
+    initial_mass, assigned_mass : float
+        ∫ M u at the start, and what assignments to u or to the weight have added since.
+    why_not_proven : str or None
+        What kept the theorems from covering the first step that they did not cover.
+    """
+
+    def __init__(self, system: System, scheme: Scheme) -> None:
+        self.system, self.scheme = system, scheme
+        self.problem = problem = system.problem
+        self.t = self.start = real("t", problem.t)
+        self.state = system.operator.new_state()
+        self.steps, self.assigned_mass = 0, 0.0
+        self.inflows = np.zeros_like(system.operator.inflows)
+        self.why_not_proven: str | None = None
+        self._forced = not is_zero(problem.source) or any(
+            depends_on(part, problem.t) for part in problem.expressions
+        )
+        self._watch = Watch(problem.inputs(), system.cells.comm)
+        self.integrator = scheme.integrator(system)
+        problem.state_range()
+        self.state.owned[:] = problem.nodal.read(problem.u)
+        projected = problem.holds_projection()
+        if problem.projection and not projected:
+            system.policy.take_in(problem.projection.values)
+        system.admit(self.state, self.t, projected)
+        self.integrator.prepare(self.state, self.t)
+        self.initial_mass = system.enforcer.survey(self.state).mass
+        self.publish()
+
+    def publish(self) -> None:
+        """Collective. Make the user's `u` and `t` those of the last good step."""
+        problem, system = self.problem, self.system
+        problem.nodal.write(problem.u, self.state.owned, system.bounds if system.limit else None)
+        problem.t.assign(self.t)
+        self._published = problem.nodal.unknowns(problem.u, self.state.owned)
+
+    def absorb(self) -> None:
+        """Collective. Take in whatever the user has assigned since `publish`."""
+        problem, system = self.problem, self.system
+        problem.check_mesh_unmoved()
+        changes, t = self._watch.changes(), real("t", problem.t)
+        assigned = system.cells.any(not np.array_equal(problem.u.dat.data_ro, self._published))
+        if not (changes or assigned or t != self.t):
+            return
+        before = system.mass.total(self.state.owned)
+        try:
+            system.notice(changes, t)
+            if assigned or changes.touch(system.weight_inputs):
+                problem.state_range()
+                given = system.operator.new_state()
+                given.owned[:] = problem.nodal.read(problem.u)
+                system.admit(given, t)
+                self.state.owned[:] = given.owned
+                self._published = problem.nodal.unknowns(problem.u, self.state.owned)
+        finally:
+            self.assigned_mass += system.mass.total(self.state.owned) - before
+        self.t = t
+        self._watch.accept()
+        system.policy.look(t)
+        self.integrator.prepare(self.state, t)
+
+    def step(self, t_end: float = math.inf, horizon: float = math.inf) -> None:
+        """Collective. One step, to `t_end` at the latest, in a run that ends at `horizon`."""
+        enforcer = self.system.enforcer
+        span = horizon - min(self.start, self.t)
+        longest = span / _FEWEST_STEPS if self._forced else math.inf
+        totals, extent, remaining = enforcer.totals.copy(), self.system.extent, t_end - self.t
+        try:
+            step = self.integrator.step(self.state, self.t, remaining, longest)
+            if enforcer.totals[3]:
+                self._turn_back(step)
+        except BaseException:
+            enforcer.discard()
+            enforcer.totals[:], self.system.extent = totals, extent
+            raise
+        self.state, self.steps = step.state, self.steps + 1
+        self.t = t_end if step.dt == remaining else self.t + step.dt
+        self.inflows += step.inflows
+        self.why_not_proven = self.why_not_proven or step.why_not_proven
+
+    def _turn_back(self, step: Step) -> None:
+        """Mass for which a whole part of the mesh has no room came in by a wall or a source that
+        overshot within the step. It is taken off that account, so that the budget stays true."""
+        system, totals = self.system, self.system.enforcer.totals
+        amount, totals[3] = float(totals[3]), 0.0
+        inflows = np.sign(amount) * system.cells.sum(step.inflows)
+        elastic = [True, *(not isinstance(wall, Neumann) for wall in self.problem.bcs)]
+        inflows = np.maximum(inflows, 0) * elastic
+        size = system.enforcer.survey(step.state).size
+        if inflows.sum() >= abs(amount) / 2:
+            step.inflows[:] -= amount * inflows / inflows.sum() / system.cells.comm.size
+        elif abs(amount) <= 1e-13 * size:
+            totals[2] += amount / system.cells.comm.size
+        else:
+            raise StepError(
+                f"At t = {self.t:.6g} the bounds {system.bounds.for_user()} leave no room for a "
+                f"mass of {amount:.3g}. They are wrong for this problem: widen them, or leave them "
+                "out to get those that the problem implies."
+            )

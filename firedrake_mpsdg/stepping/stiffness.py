@@ -1,0 +1,131 @@
+"""A cheap local measure of how fast each cell's fastest mode is."""
+
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+import ufl
+
+from ..pointwise.dependencies import depends_on, derivative, inputs, is_zero
+from ..pointwise.sampler import Map
+from ..problem.conditions import Dirichlet, Outflow
+from ..problem.limits import Limits
+from ..space.discretisation import Discretisation
+
+DIFFUSION, CONVECTION, REACTION = range(3)
+
+
+class Rates(NamedTuple):
+    """Rough inverse steps for SSP(3,3), at each of some cases (constant state, time).
+
+    Attributes
+    ----------
+    cells : array [case, owned cell]
+        The sum over the three processes.
+    largest : array [case, process]
+        Each process's largest rate on the whole mesh.
+    """
+
+    cases: list[tuple[float, float]]
+    cells: np.ndarray
+    largest: np.ndarray
+
+
+class Stiffness:
+    """Tells when and by how much the spectrum has moved. Its size comes from `spectrum`.
+
+    Attributes
+    ----------
+    nonlinear, changes_in_time
+        Whether the Jacobian depends on u, and on t.
+    inputs
+        The user's `Function`s and `Constant`s on which it depends.
+    """
+
+    def __init__(self, space: Discretisation) -> None:
+        self._space, problem = space, space.problem
+        self._cells, u, points = problem.cells, problem.u, space.method.rule.points
+        self._parts = [
+            problem.diffusivity,
+            derivative(problem.flux, u),
+            derivative(problem.source, u),
+        ]
+        slopes = [
+            (derivative(space.fluxes.inflow(condition, clip=False), u), walls)
+            for condition, walls in zip(problem.bcs, problem.walls, strict=True)
+            if not isinstance(condition, (Dirichlet, Outflow))
+        ]
+        slopes = [(slope, walls) for slope, walls in slopes if not is_zero(slope)]
+        every = [*self._parts, problem.weight, *[slope for slope, _ in slopes]]
+        self.nonlinear = any(depends_on(part, u) for part in every)
+        self.changes_in_time = any(depends_on(part, problem.t) for part in every)
+        self.inputs = inputs(*every, besides=(u, problem.t))
+        scaled = [part / problem.weight for part in self._parts]
+        self._in_cells = problem.sampler([*scaled, Map.INVERSE], points)
+        self._on_walls = [
+            (problem.sampler([abs(slope) / problem.weight, Map.INVERSE], points, True), walls)
+            for slope, walls in slopes
+        ]
+
+    def cases(self, states: Limits, times: tuple[float, ...]) -> list[tuple[float, float]]:
+        levels = [0.0]
+        if self.nonlinear:
+            peaks = [float(peak) for peak in self._space.fluxes.peaks]
+            levels = sorted(
+                {*np.linspace(*states, 9).tolist(), *filter(lambda p: states.holds((p, p)), peaks)}
+            )
+        return list(itertools.product(levels, times if self.changes_in_time else times[:1]))
+
+    def rates(self, states: Limits, times: tuple[float, ...]) -> Rates:
+        """Collective."""
+        cells, cases = self._cells, self.cases(states, times)
+        at = tuple(np.array(cases).T)
+        beta0 = self._space.penalty.beta0
+        beta0 = np.where(cells.neighbour[: cells.count] < 0, beta0 / 3, beta0).max(
+            axis=1, initial=2
+        )
+        on_walls = np.zeros((len(cases), cells.count))
+        for sampler, walls in self._on_walls:
+            slope, inverse = sampler(walls, *at)
+            rate = 3.6 * np.fmax.reduce(slope * np.linalg.norm(inverse[0], axis=0), axis=-1)
+            np.add.at(on_walls.T, walls.cells[0], np.nan_to_num(rate.T))
+        total, largest = on_walls, np.zeros((len(cases), 3))
+        for rows, (a, velocity, slope, inverse) in self._in_cells.chunks(cells.volumes(), *at):
+            inverse = inverse[:, :, 0]
+            rates = np.zeros((3, *slope.shape))
+            if not is_zero(self._parts[DIFFUSION]):
+                metric = np.einsum("aicq,ajcq->ijcq", inverse, inverse)
+                a = np.einsum("ijkcq,ijcq->kcq", a, metric) if a.ndim == 5 else a * np.trace(metric)
+                rates[DIFFUSION] = 12 * beta0[rows, None] * a
+            if not is_zero(self._parts[CONVECTION]):
+                rates[CONVECTION] = 4.8 * abs(np.einsum("aicq,ikcq->akcq", inverse, velocity)).sum(
+                    0
+                )
+            rates[REACTION] = 0.4 * abs(slope)
+            # `states` has slack, so a coefficient may be undefined at its ends.
+            worst = np.where(np.isfinite(rates), rates, 0).max(axis=-1, initial=0)
+            worst[DIFFUSION] += on_walls[:, rows]
+            total[:, rows] = worst.sum(axis=0)
+            largest = np.maximum(largest, worst.max(axis=-1, initial=0).T)
+        if cells.comm.size > 1:
+            largest = np.max(cells.comm.allgather(largest), axis=0)
+        return Rates(cases, total, largest)
+
+    def convective_step(self, cases: list[tuple[float, float]]) -> float:
+        """Collective. The step 2 M / (v·A⁻¹v), beyond which forward Euler's anti-diffusion wins."""
+        a, velocity, _ = self._parts
+        if is_zero(velocity):
+            return np.inf
+        problem, eye = self._space.problem, ufl.Identity(self._cells.dim)
+        a = a if a.ufl_shape else a * eye
+        parts = [a, velocity, problem.weight]
+        sampler, worst = problem.sampler(parts, self._space.method.rule.points), [0.0]
+        for _, (tensor, v, weight) in sampler.chunks(
+            sampler.enough(self._cells.volumes()), *np.array(cases).T
+        ):
+            values, vectors = np.linalg.eigh(np.nan_to_num(np.moveaxis(tensor, (0, 1), (-2, -1))))
+            along = np.einsum("...ik,i...->...k", vectors, np.nan_to_num(v)) ** 2
+            values = np.maximum(values, 1e-15 * values[..., -1:] + 1e-200)
+            worst.append(((along / values).sum(axis=-1) / weight).max(initial=0))
+        rate = self._cells.max(worst)
+        return 2 / rate if rate > 0 else np.inf

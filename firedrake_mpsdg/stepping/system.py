@@ -1,0 +1,191 @@
+"""Everything that a time scheme works with, kept consistent with the user's data."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ..bounds.cell_limiter import CellLimiter
+from ..bounds.enforcer import Enforcer
+from ..bounds.passages import Passages
+from ..bounds.policy import GivenBounds, ImpliedBounds
+from ..errors import InputError, StepError
+from ..mesh import cube
+from ..mesh.cells import Field
+from ..method.ddg import DDG
+from ..operators.choose import make_operator
+from ..pointwise.dependencies import Changes, depends_on, inputs
+from ..problem.limits import EMPTY, Limits
+from ..problem.problem import ConvectionDiffusionProblem
+from ..space.discretisation import Discretisation
+from ..space.mass import Mass
+from .stiffness import Stiffness
+
+
+class System:
+    """The problem in space, its operator and its bounds.
+
+    Attributes
+    ----------
+    extent : Limits
+        A range that holds the present state.
+    states : Limits
+        The range of u for which penalties, wave speeds and stiffness are valid. It follows `extent`
+        and the boundary data with some slack, so that it seldom changes.
+    times : tuple
+        The times for which they are valid, if they depend on t.
+    version : int
+        Goes up whenever the stiffness or the Jacobian may have changed for another reason than u.
+    """
+
+    def __init__(
+        self,
+        problem: ConvectionDiffusionProblem,
+        method: DDG,
+        bounds: Limits | None,
+        bounds_at: str,
+        backend: str,
+        limit: bool,
+    ) -> None:
+        self.problem, self.method, self.cells, self.limit = problem, method, problem.cells, limit
+        self.space = space = Discretisation(problem, method, clip=True)
+        self.mass = Mass(self.cells, problem.weight, method.rule)
+        self.operator = make_operator(space, self.mass, backend)
+        self.limiter = CellLimiter(self.mass, method, bounds_at)
+        self.enforcer = Enforcer(self.limiter)
+        self.weight_inputs = inputs(problem.weight)
+        self.stiffness = Stiffness(space)
+        self.policy = ImpliedBounds(space) if bounds is None else GivenBounds(space, bounds, limit)
+        if bounds is not None:
+            self.enforcer.on_repair = self._audit
+        self.extent = self.states = EMPTY
+        self.times: tuple[float, ...] = ()
+        #: The part of their width by which `states` reach beyond what is needed.
+        self.slack = 0.1
+        self.version, self._step, self._unfit = 0, (0.0, 0.0), True
+        self._clipped_to: Limits | None = None
+
+    @property
+    def bounds(self) -> Limits:
+        return self.policy.bounds
+
+    def notice(self, changes: Changes, t: float) -> None:
+        """Collective. Take in what the user has assigned to coefficients."""
+        self.problem.check_values(None, t, changes)
+        if changes.touch(self.weight_inputs):
+            self.mass.refresh()
+            self.limiter.refresh()
+        moved = self.space.follow(changes)
+        self.operator.refresh(changes | moved)
+        self.policy.notice(changes)
+        self._unfit |= bool(moved) or changes.touch(self.stiffness.inputs)
+
+    def admit(self, state: Field, t: float, projected: bool = False) -> None:
+        """Collective. Widen the bounds for a state that the user gave, or check it; then limit it.
+
+        `projected` says that the state is the problem's projection of its initial data.
+        """
+        cells, projection = self.cells, self.problem.projection
+        if projected and projection:
+            self.policy.take_in(projection.values)
+        else:
+            low, high = self.limiter.survey(state, self.limiter.bounds_at).extent
+            # Values that the user interpolated from a density overshoot zero only between nodes.
+            low = max(low, 0.0) if cells.min(state.owned) >= 0 else low
+            self.policy.take_in(Limits(low, high))
+        self.policy.look(t)
+        self._apply_bounds()
+        self.enforcer.survey(state)
+        self.extent = self.hull(state)
+        self.cover(self.extent)
+        self.fit(self.times or (t,))
+        if not self.limit:
+            return
+        remedy = "Widen the bounds, or leave them out to get those that the problem implies."
+        slack = 10 * self.limiter.rounding
+        if not (projected and projection and self.bounds.holds(projection.means, slack)):
+            self.limiter.check_means(state, "The initial state" if projected else "u", remedy)
+        kept, audit, self.enforcer.on_repair = (
+            self.enforcer.totals.copy(),
+            self.enforcer.on_repair,
+            None,
+        )
+        self.enforcer.everywhere(state)
+        self.enforcer.totals[:], self.enforcer.on_repair = kept, audit
+
+    def hull(self, state: Field) -> Limits:
+        """Collective. A range that holds a finite `state` everywhere."""
+        low, high = cube.hull(state.owned, self.cells.dim)
+        return Limits(self.cells.min(low), self.cells.max(high))
+
+    def _apply_bounds(self) -> None:
+        if self.bounds != self._clipped_to:
+            self._clipped_to = self.bounds
+            self.space.clip_to(self.bounds)
+            self.limiter.set_bounds(self.bounds)
+            self.operator.screen = self.bounds if self.limit else Limits()
+
+    def begin(self, t: float, dt: float, fractions: Any) -> None:
+        """Collective. Prepare the bounds and `states` for stages at t + fractions dt. `fit` next."""
+        self._step = t, dt
+        if self.policy.changes_in_time or self.policy.stale:
+            self.policy.look(t + dt * np.asarray(fractions))
+            self._apply_bounds()
+        if self.stiffness.nonlinear:
+            self.cover(self.extent)
+
+    def covers(self, extent: Limits) -> bool:
+        """Whether `states` is wide enough for a state with this hull."""
+        if not self.stiffness.nonlinear:
+            return True
+        return self.states.holds(self.bounds.clip(extent), self.limiter.rounding)
+
+    def cover(self, extent: Limits) -> None:
+        """Choose `states` anew if it does not hold `extent` and the data, or is much too wide."""
+        wanted = self.bounds.clip(extent | self.policy.data)
+        fits = self.states.holds(wanted, self.limiter.rounding)
+        loose = self.states.width > (1 + 3 * self.slack) * wanted.width + 1e-3 * wanted.size
+        if not fits or loose:
+            room = self.slack * wanted.width
+            self.states = self.bounds.clip((wanted.low - room, wanted.high + room))
+            self._unfit = True
+
+    def fit(self, times: tuple[float, ...]) -> None:
+        """Collective. Make penalties and wave speeds valid for `states` and `times`."""
+        moved = self.stiffness.changes_in_time and times != self.times
+        if not (self._unfit or moved):
+            return
+        problem = self.problem
+        # Only values that u is known to take are checked: `states` has slack.
+        changes = None if self._unfit else Changes([problem.t])
+        problem.check_values(np.linspace(*self._taken(), 5), times[-1], changes)
+        self.operator.refresh(self.space.fit(self.states, times[-1]))
+        self.enforcer.passages = Passages(
+            self.space, np.linspace(*self.states, 5)[[2, 4, 0, 1, 3]], times[-1]
+        )
+        self.times, self._unfit = times, False
+        self.version += 1
+
+    def _taken(self) -> Limits:
+        """The part of `states` that the bounds or the boundary data vouch for, with its middle."""
+        middle = sum(self.states) / 2
+        ends = [end for end in (*self.bounds, *self.policy.data) if math.isfinite(end)]
+        return self.states.clip((min(middle, *ends, middle), max(middle, *ends, middle)))
+
+    def _audit(self, excess: np.ndarray, weight: float) -> None:
+        assert isinstance(self.policy, GivenBounds)
+        span = self.bounds.closed_by(self.extent).width or self.limiter.scale
+        self.policy.audit(excess, weight, *self._step, self.mass.weights.owned, span)
+
+    def not_finite(self, t: float) -> Exception:
+        """Collective. The error for a stage at time `t` that gave NaN or infinity."""
+        try:
+            self.problem.check_values(np.linspace(*self.bounds.clip(self.extent), 5), t)
+        except InputError as error:
+            return StepError(f"At t = {t:.6g}: {error}")
+        timed = any(depends_on(e, self.problem.t) for e in self.problem.expressions)
+        return StepError(
+            f"The solution became NaN or infinite at t = {t:.6g}. Check that each coefficient is "
+            f"finite on the facets too, for all u {'and t ' * timed}that the run reaches, and give "
+            "`bounds` that keep u where they are."
+        )

@@ -1,0 +1,74 @@
+"""What many tests need. Everything here measures through Firedrake, not through the package."""
+
+import os
+from pathlib import Path
+
+import firedrake as fd
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from firedrake_mpsdg import DDG, ddg_form
+
+ROOT = Path(__file__).parent.parent
+MESHES = Path(os.environ.get("MPSDG_TEST_MESHES", ROOT.parent / "shared" / "meshes"))
+
+
+def public_mesh(name, comm=fd.COMM_WORLD):
+    """A Gmsh file from deal.II's or Firedrake's tests. These are not part of the project."""
+    path = MESHES / f"{name}.msh"
+    if not path.exists():
+        pytest.skip(f"{name}.msh is not here; set MPSDG_TEST_MESHES to a folder that has it")
+    return fd.Mesh(str(path), comm=comm)
+
+
+def unknown(mesh, **keywords):
+    family = "DG" if mesh.topological_dimension == 1 else "DQ"
+    return fd.Function(fd.FunctionSpace(mesh, family, 2, **keywords), name="u")
+
+
+def mass(u, weight=1):
+    return fd.assemble(weight * u * fd.dx(degree=5))
+
+
+def l2_error(u, exact):
+    return np.sqrt(fd.assemble((u - exact) ** 2 * fd.dx(degree=10)))
+
+
+def order(sizes, errors):
+    """The fitted rate at which `errors` fall as the cell counts or step counts `sizes` grow."""
+    return -np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def extremes(u):
+    """The range of u over its nodes and over the equispaced points that VTK shows."""
+    mesh = u.function_space().mesh()
+    shown = unknown(mesh, variant="equispaced").interpolate(u)
+    values = np.concatenate([u.dat.data_ro, shown.dat.data_ro])
+    low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
+    return mesh.comm.allreduce(low, MPI.MIN), mesh.comm.allreduce(high, MPI.MAX)
+
+
+def in_space_order(u):
+    """All of u's values, sorted by position, so that different partitions can be compared."""
+    mesh = u.function_space().mesh()
+    space = fd.VectorFunctionSpace(mesh, u.ufl_element())
+    points = fd.Function(space).interpolate(fd.SpatialCoordinate(mesh)).dat.data_ro
+    rows = np.column_stack([points.reshape(-1, mesh.geometric_dimension), u.dat.data_ro])
+    rows = np.vstack(mesh.comm.allgather(rows))
+    key = rows[:, :-1] @ np.sqrt([1, 2, 3])[: mesh.geometric_dimension]
+    return rows[np.argsort(key), -1]
+
+
+def eigenvalues(problem, method=None):
+    """The whole spectrum of the bare operator M⁻¹ F'(u), on one rank."""
+    u = problem.u
+    v, w = fd.TestFunction(u.function_space()), fd.TrialFunction(u.function_space())
+    forms = (
+        fd.derivative(ddg_form(problem, method or DDG()), u),
+        problem.weight * w * v * fd.dx(degree=5),
+    )
+    jacobian, masses = (
+        fd.assemble(form).petscmat.convert("dense").getDenseArray() for form in forms
+    )
+    return np.linalg.eigvals(np.linalg.solve(masses, jacobian))
