@@ -126,7 +126,7 @@ class System:
             self.operator.screen = self.bounds if self.limit else Limits()
 
     def begin(self, t: float, dt: float, fractions: Any) -> None:
-        """Collective. Prepare the bounds and `states` for stages at t + fractions dt. `fit` next."""
+        """Collective. Prepare bounds and `states` for stages at t + fractions dt. `fit` next."""
         self._step = t, dt
         if self.policy.changes_in_time or self.policy.stale:
             self.policy.look(t + dt * np.asarray(fractions))
