@@ -1,5 +1,16 @@
 """Third-order, conservative, bound-preserving convection–diffusion for Firedrake."""
 
+from importlib.util import find_spec as _find_spec
+
+if _find_spec("firedrake") is None:
+    raise ModuleNotFoundError(
+        "firedrake_mpsdg needs Firedrake, which pip cannot install on its own. Activate the "
+        "environment that has it, or get it as https://www.firedrakeproject.org/install.html says. "
+        "In a checkout of this project, `scripts/with-firedrake python` builds it for you on "
+        "Debian or Ubuntu, and docker/Dockerfile starts from its official image.",
+        name="firedrake",
+    )
+
 from .bounds.scaling_limiter import ScalingLimiter
 from .errors import MPSError, MPSWarning
 from .method.ddg import DDG

@@ -9,6 +9,7 @@ import numpy as np
 from pyop2 import op2
 
 from .. import _firedrake
+from ..events import logged
 from ..mesh.cells import Field
 from ..method.ddg import DDG
 from ..method.gamma import choose_gamma, line_moments
@@ -37,6 +38,8 @@ class CellLimiter:
         γ for each cell and axis of its own frame.
     excess : Field
         Mass that a cell is yet to take in, or to be rid of.
+    counts : Field
+        How often each cell has been scaled.
     tally : array
         This rank's sums: cells scaled, means out of bounds, and mass left over by rounding.
     """
@@ -44,6 +47,7 @@ class CellLimiter:
     def __init__(self, mass: Mass, method: DDG, bounds_at: str) -> None:
         self.mass, self.cells, self.method, self.bounds_at = mass, mass.cells, method, bounds_at
         self.gamma, self.excess = Field(self.cells, self.cells.dim), Field(self.cells, 1)
+        self.counts = Field(self.cells, 1)
         self.bounds = Limits()
         self._settings, self.tally = np.array([*self.bounds, 0.0, 0.0]), np.zeros(3)
         self._all = np.arange(self.cells.count, dtype=np.int32)
@@ -69,6 +73,7 @@ class CellLimiter:
             self.mass.weights.all,
             self.gamma.all,
             self.excess.all,
+            self.counts.all,
             self._settings,
             self.tally,
         )
@@ -81,6 +86,7 @@ class CellLimiter:
         arguments = [self.mass.weights.dat(op2.READ), self.gamma.dat(op2.READ)]
         if name == "limit":
             arguments = [state(op2.RW), *arguments, self.excess.dat(op2.RW)]
+            arguments += [self.counts.dat(op2.RW)]
             arguments += [_firedrake.raw_numbers(), _firedrake.raw_numbers()]
         else:
             arguments = [state(op2.READ), *arguments, _firedrake.raw_numbers()]
@@ -98,6 +104,7 @@ class CellLimiter:
         self.rounding = ROUNDING * self.scale
         self._settings[2:] = self.rounding, ROUNDING * survey.size
 
+    @logged("MPSLimit")
     def __call__(self, state: Field, chosen: np.ndarray | None = None) -> None:
         """Limit the `chosen` owned cells, or all."""
         chosen = self._all if chosen is None else np.ascontiguousarray(chosen, dtype=np.int32)

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from mpi4py import MPI
 
+from ..events import logged
 from ..mesh.cells import Field
 from ..operators.base import Operator
 from ..problem.limits import Limits
@@ -44,6 +45,7 @@ class Enforcer:
         self._dust_limit = _DUST * survey.size
         return survey
 
+    @logged("MPSReduce")
     def extent(self, operator: Operator) -> Limits:
         """Collective. The hull of the operator's last result; infinite if that is not finite."""
         shared = self._shared
@@ -92,6 +94,7 @@ class Enforcer:
         totals[2] += weight * limiter.tally[2]
         limiter.tally[:] = 0
 
+    @logged("MPSRepair")
     def _repair(self, state: Field, weight: float) -> None:
         limiter, excess = self.limiter, self.limiter.excess.owned[:, 0]
         cells = limiter.cells

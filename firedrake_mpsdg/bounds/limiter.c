@@ -85,7 +85,8 @@ enum { SCALED, OFFENDERS, DUST };         /* tally */
  * A mean beyond a bound is put on it, and the mass that this leaves over goes back into *excess for
  * the repair. What only rounding leaves over is added up as dust, so that none of it is lost. */
 static void limit(double *restrict u, const double *restrict weight, const double *restrict gamma,
-                  double *restrict excess, const double *restrict settings, double *restrict tally) {
+                  double *restrict excess, double *restrict count, const double *restrict settings,
+                  double *restrict tally) {
   const double low = settings[LOW], high = settings[HIGH], base = u[NODES / 2];
   double d[NODES], capacity = 0, moment = 0, theta = 0, beyond = 0;
   for (int i = 0; i < NODES; i++) capacity += weight[i], moment += weight[i] * (u[i] - base);
@@ -117,6 +118,7 @@ static void limit(double *restrict u, const double *restrict weight, const doubl
   const int offends =
       !inside && (fabs(left) > settings[ROUNDING] * capacity || fabs(left) > settings[NEGLIGIBLE]);
   *excess = offends ? left : 0;
+  *count += beyond > settings[ROUNDING];
   tally[SCALED] += beyond > settings[ROUNDING];
   tally[OFFENDERS] += offends;
   tally[DUST] += offends ? 0 : left;

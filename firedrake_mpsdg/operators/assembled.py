@@ -7,6 +7,7 @@ import numpy as np
 import ufl
 
 from .. import _firedrake
+from ..events import logged
 from ..mesh import cube
 from ..mesh.cells import Field
 from ..pointwise.dependencies import Changes
@@ -37,6 +38,7 @@ class AssembledOperator(Operator):
         source = space.forms.source
         self._source = source and ufl.replace(source, ours)
 
+    @logged("MPSStage")
     def stage(
         self,
         out: Field,

@@ -1,6 +1,7 @@
 """Picks the operator for a backend."""
 
 from ..errors import one_of
+from ..events import logged
 from ..pointwise.translate import Unsupported
 from ..space.discretisation import Discretisation
 from ..space.mass import Mass
@@ -13,6 +14,7 @@ def checked_backend(backend: object) -> str:
     return one_of("backend", backend, ("auto", "ufl"))
 
 
+@logged("MPSCompile")
 def make_operator(space: Discretisation, mass: Mass, backend: str) -> Operator:
     """Collective. The fastest operator that `backend` allows and that can take the form."""
     if backend == "auto":

@@ -11,6 +11,7 @@ import numpy as np
 import ufl
 
 from ... import _firedrake
+from ...events import logged
 from ...mesh.cells import Field, Sites
 from ...pointwise.dependencies import Changes, inputs
 from ...space.discretisation import Discretisation
@@ -156,6 +157,7 @@ class TunedOperator(Operator):
         for k in (2 * number, 2 * number + 1):
             self._plan[k - len(self.data)] = self.data[k].ctypes.data
 
+    @logged("MPSStage")
     def stage(
         self,
         out: Field,
