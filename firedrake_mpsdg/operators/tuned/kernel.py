@@ -12,12 +12,12 @@ from ...pointwise.graph import PLACE, STAGE
 from ...pointwise.leaves import Leaves
 from ...pointwise.translate import Translator, Unsupported
 from .hoist import choose_stored
+from .storage import CHUNK
 from .unroll import Unrolled
 
 #: What a load from main memory costs, in multiplications, and one from data that cells share.
-LOAD_COST, SHARED_LOAD_COST = 7, 1
+LOAD_COST, SHARED_LOAD_COST = 24, 1
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
-_CHUNK = 2048
 
 
 class Kernel:
@@ -93,12 +93,12 @@ class Kernel:
         values = self._evaluate_scalars(lambda key: self._leaves.scalar(key[0][1]))
         return np.array([*values, 0.0])
 
-    def values(self, sites: Sites, valid: np.ndarray) -> Iterator[tuple[slice, np.ndarray]]:
+    def values(self, sites: Sites, valid: np.ndarray) -> Iterator[np.ndarray]:
         """Collective. The stored values [value, site], a few whole batches at a time."""
         self._leaves.load()
-        for start in range(0, len(sites), _CHUNK):
-            rows = slice(start, start + _CHUNK)
-            yield rows, self._values(sites[rows], valid[rows])
+        for start in range(0, len(sites), CHUNK):
+            rows = slice(start, start + CHUNK)
+            yield self._values(sites[rows], valid[rows])
         self._leaves.unload()
 
     def _values(self, sites: Sites, valid: np.ndarray) -> np.ndarray:

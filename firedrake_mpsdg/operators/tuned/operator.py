@@ -18,7 +18,8 @@ from ...space.discretisation import Discretisation
 from ...space.mass import Mass
 from ..base import MOST_OTHERS, Operator
 from .kernel import Kernel
-from .schedule import DATA, Schedule
+from .schedule import DATA, FINISH, Schedule
+from .storage import CHUNK, aligned, pack
 
 _FLAGS = (
     "-O2",
@@ -28,14 +29,6 @@ _FLAGS = (
     "-Wno-unused",
     "-Wno-psabi",
 )
-
-
-def aligned(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line. Pages that are never written take no memory."""
-    size = int(np.prod(shape))
-    room = np.zeros(size + 8)
-    start = -room.ctypes.data % 64 // 8
-    return room[start : start + size].reshape(shape)
 
 
 class TunedOperator(Operator):
@@ -55,18 +48,24 @@ class TunedOperator(Operator):
         self.lanes = library.lanes()
         self._sweep = library.sweep
         self._sweep.argtypes = [ctypes.c_void_p, *[ctypes.c_int] * 3, *[ctypes.c_void_p] * 5]
-        self._schedule = Schedule(cells, [sites for _, sites, _ in parts], self.lanes)
-        self._residual = aligned(cells.total, cells.nodes)
-        self._orders = cells.frames.permutations(3).astype(np.int32)
+        self._schedule = schedule = Schedule(cells, [sites for _, sites, _ in parts], self.lanes)
         self._numbers = np.zeros(4 + MOST_OTHERS + len(space.changing))
         self._constants = [constant.values() for constant in space.changing[1:]]
-        self.data: list[Any] = [None] * (2 * len(parts))
-        fixed = [self._schedule.table, self._orders, self._residual, self._numbers]
-        fixed += [self._found, self.suspects]
+        #: The stored values and the scalars of each kernel, and then of the inverse mass.
+        self.data: list[Any] = [None] * (len(parts) + 1)
+        orders = cells.frames.permutations(3).astype(np.int32)
+        self._arrays = [aligned(2 * cells.nodes, schedule.columns), schedule.table, schedule.place]
+        self._arrays += [orders * self.lanes, orders * int(schedule.columns)]
+        self._arrays += [self._numbers, self._found, self.suspects]
         # `struct plan` in sweep.c
-        self._plan = np.array([a.ctypes.data for a in fixed] + [0] * len(self.data), dtype=np.uintp)
-        self._address, self._rows = self._plan.ctypes.data, len(self._schedule.table)
-        self._stale = set(range(len(parts)))
+        words = [
+            schedule.columns,
+            *(a.ctypes.data for a in self._arrays),
+            *[0, 0, 0] * len(self.data),
+        ]
+        self._plan = np.array(words, dtype=np.uintp)
+        self._address, self._rows = self._plan.ctypes.data, len(schedule.table)
+        self._stale = set(range(len(parts) + 1))
 
     def _moving(self) -> tuple[Any, list[Any]]:
         return self.space.problem.u, self.space.changing
@@ -126,36 +125,25 @@ class TunedOperator(Operator):
     def refresh(self, changes: Changes) -> None:
         self._stale |= {k for k, kernel in enumerate(self.kernels) if changes.touch(kernel.inputs)}
         if changes.touch(inputs(self.space.problem.weight)):
-            self._stale.add(0)
+            self._stale.add(len(self.kernels))
 
     def _store(self, number: int) -> None:
-        """Work out a kernel's fixed data. Batches whose data are equal share one copy."""
-        kernel, lanes = self.kernels[number], self.lanes
-        rows, sites, valid = self._schedule.of_kernel(number)
-        inverse = 0 if number else self.cells.nodes ** (2 - self.mass.diagonal)
-        self.data[2 * number] = None
-        pool = aligned(len(rows), len(kernel.stored) + inverse, lanes)
-        places, used = np.arange(len(rows)), 0
-        known: dict[bytes, int] = {}
-        for part, values in kernel.values(sites, valid):
-            if inverse:
-                extra = self.mass.inverse(sites.cells[0, part]).reshape(-1, inverse)
-                values = np.vstack([values, extra.T])
-            first, count = part.start // lanes, values.shape[1] // lanes
-            batches = values.reshape(len(values), count, lanes).swapaxes(0, 1)
-            if not kernel.shared or len(known) > 1024:
-                pool[used : used + count] = batches
-                places[first : first + count] = np.arange(used, used + count)
-                used += count
-                continue
-            for k, batch in enumerate(batches + 0.0, start=first):
-                places[k] = known.setdefault(batch.tobytes(), used)
-                if places[k] == used:
-                    pool[used], used = batch, used + 1
-        self._schedule.table[rows, DATA] = places
-        self.data[2 * number : 2 * number + 2] = pool[:used], kernel.scalars()
-        for k in (2 * number, 2 * number + 1):
-            self._plan[k - len(self.data)] = self.data[k].ctypes.data
+        """Collective. Work out a kernel's fixed data, or after the last one the inverse mass."""
+        self.data[number] = None
+        if number < len(self.kernels):
+            kernel = self.kernels[number]
+            rows, sites, valid = self._schedule.of_kind(number)
+            chunks, scalars = kernel.values(sites, valid), kernel.scalars()
+            size, shared = len(kernel.stored), kernel.shared
+        else:
+            rows, sites, _ = self._schedule.of_kind(FINISH)
+            size, shared = self.cells.nodes ** (2 - self.mass.diagonal), self.cells.shapes.repeat
+            parts = (sites.cells[0, k : k + CHUNK] for k in range(0, len(sites), CHUNK))
+            chunks, scalars = (self.mass.inverse(p).reshape(-1, size).T for p in parts), np.zeros(1)
+        pool, self._schedule.table[rows, DATA] = pack(chunks, len(rows), size, self.lanes, shared)
+        self.data[number] = pool, scalars
+        entry = pool.ctypes.data, scalars.ctypes.data, 2 * len(pool) > len(rows)
+        self._plan[-3 * len(self.data) :].reshape(-1, 3)[number] = entry
 
     @logged("MPSStage")
     def stage(

@@ -1,4 +1,10 @@
-"""The order in which the sweep visits batches of cells, walls and facets."""
+"""The order in which the sweep visits batches of cells, walls and facets.
+
+The sweep takes cells in groups of one vector's width. It *opens* a group by turning it into one
+vector for each node, in a small workspace; adds its facets and walls there; and *finishes* it.
+Groups are finished in order, and opened a little ahead, so the workspace is a ring that stays in
+cache. The few groups that are needed long before their turn, ghosts too, get places of their own.
+"""
 
 from collections.abc import Sequence
 
@@ -6,58 +12,120 @@ import numpy as np
 
 from ...mesh.cells import Cells, Sites
 
-#: Unknowns in a block. The few states of a block stay in the second-level cache.
-_BLOCK = 9216
 #: The columns of the table before the cell numbers; `struct batch` in `sweep.c` mirrors them.
-KERNEL, DATA, FRAMES, COUNT, HEADER = 0, 1, slice(2, 4), 4, 5
+KIND, DATA, FRAMES, COUNT, RUN, PLACES, HEADER = 0, 1, slice(2, 4), 4, 5, slice(6, 8), 8
+#: The kinds of batch besides the kernels' own numbers, of which 0 opens a group of owned cells.
+OPEN_GHOSTS, FINISH = -1, -2
+#: Scattered sites are batched within this many cells.
+_WINDOW = 512
+#: Groups that go through each phase together, so that a load never waits on a recent store.
+_TICK = 4
+
+
+def _cut(keys: np.ndarray, lanes: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cut each stretch of equal keys into batches: their members [batch, lane] and their sizes.
+
+    Spare lanes repeat the last member.
+    """
+    begins = np.flatnonzero(np.diff(keys, prepend=-1))
+    lengths = np.diff(begins, append=len(keys))
+    counts = -(-lengths // lanes)
+    within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    starts, ends = np.repeat(begins, counts) + lanes * within, np.repeat(begins + lengths, counts)
+    members = np.minimum(starts[:, None] + np.arange(lanes), ends[:, None] - 1)
+    return members, np.minimum(ends - starts, lanes)
 
 
 class Schedule:
-    """A table with one row for each batch.
-
-    A batch holds sites of one kernel and one pair of frames. Cells are taken block by block: first
-    the facets and walls that a block still lacks, then its cells, which finishes them while they
-    are in cache. Kernel 0 is that of the cells.
+    """A table with one row for each batch. A batch has one kernel and one pair of frames.
 
     Attributes
     ----------
-    independent
+    place : array [cell]
+        Each cell's column in the workspace, which has `columns` of them.
+    independent : int
         The number of leading rows that need no ghost.
     """
 
     def __init__(self, cells: Cells, sites: Sequence[Sites], lanes: int) -> None:
-        self._lanes, self._sites = lanes, [(len(part.cells), part.on_face) for part in sites]
-        size = max(1, _BLOCK // cells.nodes // lanes) * lanes
-        parts = [self._batches(number, part, size) for number, part in enumerate(sites)]
-        table = np.concatenate(parts)
-        block = np.minimum(table[:, HEADER], table[:, HEADER + lanes]) // size
-        self.table = table[np.lexsort((table[:, KERNEL] == 0, block))]
-        ghostly = np.flatnonzero(self.table[:, HEADER:].max(axis=1) >= cells.count)
-        self.independent = int(ghostly[0]) if len(ghostly) else len(table)
+        self._lanes, self._shapes = lanes, [(len(part.cells), part.on_face) for part in sites]
+        ghostly = np.arange(cells.total) >= cells.count
+        # Ghosts start a group of their own.
+        self._group, lane = divmod(np.arange(cells.total) + ghostly * (-cells.count % lanes), lanes)
+        members, counts = _cut(self._group, lanes)
+        owned = ~ghostly[members[:, 0]]
+        in_ring = self._lay_out(sites[1:], owned, lane)
 
-    def _batches(self, kernel: int, sites: Sites, size: int) -> np.ndarray:
-        lanes, first = self._lanes, sites.cells.min(axis=0)
-        kind = (first // size * 64 + sites.frames[0]).astype(np.int64) * 64 + sites.frames[-1]
-        order = np.lexsort((first, kind))
-        _, begins, lengths = np.unique(kind[order], return_index=True, return_counts=True)
-        counts = -(-lengths // lanes)
-        within = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
-        starts, ends = (
-            np.repeat(begins, counts) + lanes * within,
-            np.repeat(begins + lengths, counts),
-        )
-        # Spare lanes repeat the last site.
-        members = order[np.minimum(starts[:, None] + np.arange(lanes), ends[:, None] - 1)]
-        table = np.zeros((len(members), HEADER + 2 * lanes), dtype=np.int32)
-        table[:, KERNEL], table[:, COUNT] = kernel, np.minimum(ends - starts, lanes)
-        table[:, FRAMES] = sites.frames[[0, -1]][:, members[:, 0]].T
-        table[:, HEADER:] = np.hstack([sites.cells[0][members], sites.cells[-1][members]])
+        opens = self._rows(0, members[None], np.zeros((1, len(members)), dtype=int), counts, True)
+        opens[~owned, KIND] = OPEN_GHOSTS
+        finishes = opens[owned]
+        finishes[:, KIND] = FINISH
+        faces = [self._batches(k, part) for k, part in enumerate(sites) if k]
+        faces = np.concatenate([opens[:0], *faces])
+        touched = self._group[faces[:, HEADER:]]
+        due, needed = touched.min(axis=1, initial=len(owned)), np.arange(len(owned))
+        np.minimum.at(needed, touched, due[:, None])
+        # Opening the ring's groups in order keeps the reads of the state sequential.
+        needed[in_ring] = np.minimum.accumulate(needed[in_ring][::-1])[::-1]
+        ticks = np.concatenate([needed, due, np.flatnonzero(owned)]) // _TICK
+        self.table = np.concatenate([opens, faces, finishes])[np.argsort(ticks, kind="stable")]
+        ghosts = np.flatnonzero(self.table[:, KIND] == OPEN_GHOSTS)
+        self.independent = int(ghosts[0]) if len(ghosts) else len(self.table)
+
+    def _lay_out(self, sites: Sequence[Sites], owned: np.ndarray, lane: np.ndarray) -> np.ndarray:
+        """Set `place` and `columns`, and return which groups are in the ring."""
+        groups = np.arange(len(owned))
+        first = groups.copy()
+        for part in sites:
+            touched = self._group[part.cells]
+            np.minimum.at(first, touched.max(axis=0), touched.min(axis=0))
+        lead = groups - first
+        usual = int(1.5 * np.percentile(lead, 75)) + 1 if len(lead) else 0
+        in_ring = owned & (lead <= usual)
+        ring = min(usual + _WINDOW // self._lanes + 2 * _TICK + 2, len(owned))
+        slots = np.where(in_ring, groups % max(ring, 1), ring + np.cumsum(~in_ring) - 1)
+        self.place = (slots[self._group] * self._lanes + lane).astype(np.int32)
+        # A spare group takes the overhang of a short run. An odd number of cache lines keeps the
+        # rows of the workspace out of each other's cache sets.
+        lines = -(-(ring + np.count_nonzero(~in_ring) + 1) * self._lanes // 8)
+        self.columns = 8 * (lines | 1)
+        return in_ring
+
+    def _rows(
+        self, kind: int, cells: np.ndarray, frames: np.ndarray, counts: np.ndarray, run: bool
+    ) -> np.ndarray:
+        """Table rows for cells [side, batch, lane] and frames [side, batch]."""
+        table = np.zeros((len(counts), HEADER + 2 * self._lanes), dtype=np.int32)
+        table[:, KIND], table[:, COUNT], table[:, RUN] = kind, counts, run
+        table[:, FRAMES], table[:, PLACES] = frames[[0, -1]].T, self.place[cells[[0, -1], :, 0]].T
+        table[:, HEADER:] = np.hstack([cells[0], cells[-1]])
         return table
 
-    def of_kernel(self, kernel: int) -> tuple[np.ndarray, Sites, np.ndarray]:
-        """A kernel's rows; the site in each of their lanes; and whether that lane counts."""
-        lanes, (sides, on_face) = self._lanes, self._sites[kernel]
-        rows = np.flatnonzero(self.table[:, KERNEL] == kernel)
+    def _batches(self, kind: int, sites: Sites) -> np.ndarray:
+        """Facets whose two sides both lie side by side in the workspace form runs, which need no
+        gathering. Structured and extruded meshes are nearly all runs."""
+        lanes, pair = self._lanes, sites.frames[0].astype(np.int64) * 64 + sites.frames[-1]
+        order = np.lexsort((sites.cells[0], pair))
+        steps = np.diff(np.vstack([sites.cells[:, order], self.place[sites.cells[:, order]]]))
+        breaks = (steps != 1).any(axis=0) | (np.diff(pair[order]) != 0)
+        members, counts = _cut(np.cumsum(np.append(0, breaks))[: len(order)], lanes)
+        runs = (counts >= lanes // 2 - 1) & (counts > 1) & (len(sites.cells) == 2)
+        rest = np.unique(order[members[~runs]])
+        keys = sites.cells[:, rest].min(axis=0) // _WINDOW * 4096 + pair[rest]
+        by_key = np.argsort(keys, kind="stable")
+        scattered, sizes = _cut(keys[by_key], lanes)
+        parts = (order[members[runs]], counts[runs], True), (rest[by_key[scattered]], sizes, False)
+        return np.concatenate(
+            [
+                self._rows(kind, sites.cells[:, chosen], sites.frames[:, chosen[:, 0]], size, run)
+                for chosen, size, run in parts
+            ]
+        )
+
+    def of_kind(self, kind: int) -> tuple[np.ndarray, Sites, np.ndarray]:
+        """The rows of one kind; the site in each of their lanes; and whether that lane counts."""
+        lanes, (sides, on_face) = self._lanes, self._shapes[max(kind, 0)]
+        rows = np.flatnonzero(self.table[:, KIND] == kind)
         table = self.table[rows]
         cells = table[:, HEADER:].reshape(-1, 2, lanes).swapaxes(0, 1).reshape(2, -1)
         frames = table[:, FRAMES].T.astype(np.int8).repeat(lanes, axis=1)

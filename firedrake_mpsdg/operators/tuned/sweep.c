@@ -1,13 +1,15 @@
 /* One stage in one pass: the integrals, the inverse mass, the Runge-Kutta combination and a screen
- * for the bounds.
+ * for the bounds. schedule.py says in which order.
  *
- * A state holds NODES adjacent values for each cell. Transposes bring LANES cells into vectors,
- * one vector for each node. A kernel takes the nodes u of its sides, in the frames of the site, and
- * gives the residual r for the same nodes and its integral against 1.
+ * A state holds NODES adjacent values for each cell. The workspace has a row for each node of u and
+ * then of the residual, and a column for each open cell. A kernel takes the nodes u of its sides,
+ * in the frames of the site, and gives the residual r for those nodes and its integral against 1.
  */
 
+enum { OPEN = 0, OPEN_GHOSTS = -1, FINISH = -2 };
+
 struct batch {
-  int32_t kernel, data, frame[2], count, cell[2][LANES];
+  int32_t kind, data, frame[2], count, run, place[2], cell[2][LANES];
 };
 
 struct numbers {
@@ -15,59 +17,147 @@ struct numbers {
 };
 
 struct plan {
+  size_t columns;
+  double *workspace;
   const struct batch *batches;
+  const int32_t *place;
   const int32_t (*order)[NODES]; /* for each frame, where its nodes are in a cell's own */
-  double *residual;              /* zero between sweeps */
+  const int32_t (*row)[NODES];   /* the same, times `columns` */
   const struct numbers *numbers;
   double *found; /* minus the least value, the greatest value, and ACCOUNTS totals */
   int32_t *suspects;
   struct {
     const vec *stored;
     const double *scalars;
-  } data[KERNELS];
+    size_t streamed; /* whether batches have data of their own, each after the last */
+  } data[KERNELS + 1]; /* the last is the inverse mass */
 };
+
+struct findings {
+  vec low, high, broken, total[ACCOUNTS];
+  int suspects;
+};
+
+#define EACH_NODE UNROLL for (int i = 0; i < NODES; i++)
+#define AT(address) (*(loose_vec *)(address))
 
 /* The nodes that whole transposes cover. */
 enum { WHOLE = NODES / LANES * LANES };
 
-INLINE void gather(vec *restrict nodes, const double *restrict state, const int32_t *cell) {
+INLINE void gather(vec *restrict nodes, const double *const *from) {
   UNROLL for (int i = 0; i < WHOLE; i += LANES) {
-    EACH_LANE nodes[i + l] = *(const loose_vec *)(state + (size_t)cell[l] * NODES + i);
+    EACH_LANE nodes[i + l] = AT(from[l] + i);
     transpose(nodes + i);
   }
   UNROLL for (int i = WHOLE; i < NODES; i++) {
     vec last;
-    EACH_LANE last[l] = state[(size_t)cell[l] * NODES + i];
+    EACH_LANE last[l] = from[l][i];
     nodes[i] = last;
   }
 }
 
-/* The last lane goes first, so that a true lane overwrites the spare ones that repeat its cell. */
-INLINE void scatter(double *restrict state, vec *restrict nodes, const int32_t *cell, int add) {
-  UNROLL for (int i = 0; i < WHOLE; i += LANES) transpose(nodes + i);
-  UNROLL for (int l = LANES - 1; l >= 0; l--) {
-    double *to = state + (size_t)cell[l] * NODES;
-    UNROLL for (int i = 0; i < WHOLE; i += LANES) {
-      loose_vec *row = (loose_vec *)(to + i);
-      *row = add ? *row + nodes[i + l] : nodes[i + l];
-    }
-    UNROLL for (int i = WHOLE; i < NODES; i++) to[i] = add ? to[i] + nodes[i][l] : nodes[i][l];
+static __attribute__((noinline)) void
+gather_cells(vec *restrict nodes, const double *state, const int32_t *cell) {
+  const double *from[LANES];
+  vec own[NODES];
+  EACH_LANE from[l] = state + (size_t)cell[l] * NODES;
+  gather(own, from);
+  EACH_NODE nodes[i] = own[i];
+}
+
+/* Ask for the group that comes four turns later. */
+INLINE void look_ahead(const double *group) {
+  EACH_NODE if (i * LANES % 8 == 0) __builtin_prefetch(group + 4 * NODES * LANES + i * LANES);
+}
+
+INLINE void gather_group(vec *restrict nodes, const double *state, const struct batch *batch) {
+  const double *from[LANES], *first = state + (size_t)batch->cell[0][0] * NODES;
+  if (__builtin_expect(batch->count == LANES, 1)) {
+    EACH_LANE from[l] = first + l * NODES;
+    gather(nodes, from);
+    look_ahead(first);
+  } else {
+    vec some[NODES];
+    gather_cells(some, state, batch->cell[0]);
+    EACH_NODE nodes[i] = some[i];
   }
 }
 
-static __attribute__((noinline)) void
-gather_side(vec *restrict u, const double *y, const int32_t *cell, const int32_t *order) {
-  vec own[NODES];
-  gather(own, y, cell);
-  UNROLL for (int i = 0; i < NODES; i++) u[i] = own[order[i]];
+INLINE void store_group(double *restrict state, vec *restrict nodes, const struct batch *batch) {
+  double *to = state + (size_t)batch->cell[0][0] * NODES;
+  UNROLL for (int i = 0; i < WHOLE; i += LANES) transpose(nodes + i);
+  EACH_LANE if (l < batch->count) {
+    UNROLL for (int i = 0; i < WHOLE; i += LANES) AT(to + l * NODES + i) = nodes[i + l];
+    UNROLL for (int i = WHOLE; i < NODES; i++) to[l * NODES + i] = nodes[i][l];
+  }
+  look_ahead(to);
+}
+
+INLINE const vec *stored_for(const struct plan *plan, int kernel, int size, const struct batch *batch) {
+  const vec *stored = plan->data[kernel].stored + (size_t)batch->data * size;
+  if (plan->data[kernel].streamed) {
+    for (int i = 0; i < size * LANES; i += 8) __builtin_prefetch((const double *)(stored + size) + i);
+  }
+  return stored;
 }
 
 static __attribute__((noinline)) void
-scatter_side(double *residual, const vec *restrict r, const int32_t *cell, const int32_t *order) {
-  vec own[NODES];
-  UNROLL for (int i = 0; i < NODES; i++) own[order[i]] = r[i];
-  scatter(residual, own, cell, 1);
+open_group(const struct plan *plan, const struct batch *batch, const double *y, vec *total) {
+  double *column = plan->workspace + batch->place[0];
+  const size_t columns = plan->columns;
+  vec u[NODES], r[NODES];
+  gather_group(u, y, batch);
+  EACH_NODE AT(column + i * columns) = u[i];
+  if (batch->kind == OPEN_GHOSTS) return;
+  kernel_0(u, r, total, stored_for(plan, 0, CELL_STORED, batch), plan->data[0].scalars,
+           plan->numbers->changing);
+  EACH_NODE AT(column + (NODES + i) * columns) = r[i];
 }
+
+/* A run is read and written in place. Other sites are gathered into `loose` and scattered from it,
+ * through the same code. */
+#define VISIT(k, sides, size, account)                                                       \
+  static __attribute__((noinline)) void visit_##k(                                           \
+      const struct plan *plan, const struct batch *batch, const double *y, vec *totals) {    \
+    vec loose[sides][2 * NODES], u[sides * NODES], r[sides * NODES];                         \
+    struct view view[sides];                                                                 \
+    UNROLL for (int s = 0; s < sides; s++) view[s] = view_of(plan, batch, s, y, loose[s]);   \
+    UNROLL for (int s = 0; s < sides; s++) EACH_NODE u[s * NODES + i] = AT(view[s].u + view[s].row[i]); \
+    kernel_##k(u, r, totals + account, stored_for(plan, k, size, batch), plan->data[k].scalars, \
+               plan->numbers->changing);                                                     \
+    const mask live = LANE_NUMBERS < batch->count;                                           \
+    UNROLL for (int s = 0; s < sides; s++) EACH_NODE                                         \
+      AT(view[s].r + view[s].row[i]) += (vec)(live & (mask)r[s * NODES + i]);                \
+    if (!batch->run) for (int s = 0; s < sides; s++) scatter(plan, batch, s, loose[s] + NODES); \
+  }
+
+struct view {
+  double *u, *r;
+  const int32_t *row;
+};
+
+INLINE struct view view_of(const struct plan *plan, const struct batch *batch, int side,
+                           const double *y, vec *loose) {
+  const int frame = batch->frame[side];
+  if (batch->run) {
+    double *u = plan->workspace + batch->place[side];
+    return (struct view){u, u + NODES * plan->columns, plan->row[frame]};
+  }
+  gather_cells(loose, y, batch->cell[side]);
+  EACH_NODE loose[NODES + i] = splat(0);
+  return (struct view){(double *)loose, (double *)(loose + NODES), plan->order[frame]};
+}
+
+static __attribute__((noinline)) void
+scatter(const struct plan *plan, const struct batch *batch, int side, const vec *restrict r) {
+  const size_t columns = plan->columns;
+  for (int l = 0; l < batch->count; l++) {
+    double *to = plan->workspace + NODES * columns + plan->place[batch->cell[side][l]];
+    EACH_NODE to[i * columns] += ((const double *)r)[i * LANES + l];
+  }
+}
+
+FACE_KERNELS(VISIT)
 
 /* From values at the Gauss points to Bernstein coefficients, which enclose the polynomial. */
 INLINE void to_bernstein(vec *b) {
@@ -82,61 +172,45 @@ INLINE void to_bernstein(vec *b) {
   }
 }
 
-struct findings {
-  vec low, high, broken, total[ACCOUNTS];
-  int suspects;
-};
+INLINE void screen(const struct plan *plan, const struct batch *batch, vec *b, struct findings *seen) {
+  to_bernstein(b);
+  vec low = b[0], high = b[0];
+  UNROLL for (int i = 1; i < NODES; i++) low = v_min(low, b[i]), high = v_max(high, b[i]);
+  /* Every node has a part in the middle coefficient. */
+  const mask live = LANE_NUMBERS < batch->count;
+  seen->broken += blend(live, b[NODES / 2] * 0, splat(0));
+  low = blend(live, low, splat(INFINITY)), high = blend(live, high, splat(-INFINITY));
+  seen->low = v_min(seen->low, low), seen->high = v_max(seen->high, high);
+  const mask outside = (low < plan->numbers->low) | (high > plan->numbers->high);
+  if (!any(outside)) return;
+  int count = seen->suspects;
+  EACH_LANE plan->suspects[count] = batch->cell[0][l], count -= outside[l];
+  seen->suspects = count;
+}
 
-INLINE void finish_cells(const struct plan *plan, const struct batch *batch, double *out,
-                         const double *y, const double *const *others, struct findings *seen) {
-  enum { INVERSE = DIAGONAL ? NODES : NODES * NODES };
+INLINE void finish_group(const struct plan *plan, const struct batch *batch, double *out,
+                         const double *const *others, struct findings *seen) {
   const struct numbers *numbers = plan->numbers;
-  const int32_t *cell = batch->cell[0];
-  const vec *stored = plan->data[0].stored + (size_t)batch->data * (CELL_STORED + INVERSE);
-  const vec *inverse = stored + CELL_STORED;
-  vec u[NODES], r[NODES], x[NODES], next[NODES];
-
-  gather(u, y, cell);
-  kernel_0(u, r, seen->total, stored, plan->data[0].scalars, numbers->changing);
-  gather(x, plan->residual, cell);
-  double *spent = plan->residual + (size_t)cell[0] * NODES;
-  if (batch->count == LANES) {
-    UNROLL for (int i = 0; i < NODES; i++) ((loose_vec *)spent)[i] = splat(0);
-  } else {
-    for (int i = 0; i < batch->count * NODES; i++) spent[i] = 0;
-  }
-  UNROLL for (int i = 0; i < NODES; i++) r[i] = (r[i] + x[i]) * numbers->factor;
+  const double *column = plan->workspace + batch->place[0];
+  const size_t columns = plan->columns;
+  const vec *inverse = stored_for(plan, KERNELS, DIAGONAL ? NODES : NODES * NODES, batch);
+  vec r[NODES], x[NODES], next[NODES];
+  EACH_NODE r[i] = AT(column + (NODES + i) * columns) * numbers->factor;
 #if DIAGONAL
-  UNROLL for (int i = 0; i < NODES; i++) next[i] = inverse[i] * r[i];
+  EACH_NODE next[i] = inverse[i] * r[i];
 #else
-  for (int i = 0; i < NODES; i++) {
-    next[i] = splat(0);
-    UNROLL for (int j = 0; j < NODES; j++) next[i] += inverse[i * NODES + j] * r[j];
+  for (int j = 0; j < NODES; j++) {
+    next[j] = splat(0);
+    EACH_NODE next[j] += inverse[j * NODES + i] * r[i];
   }
 #endif
   for (int k = 0; k < OTHERS && others[k]; k++) {
-    gather(x, others[k], cell);
-    UNROLL for (int i = 0; i < NODES; i++) next[i] += numbers->weight[k] * (x[i] - u[i]);
+    gather_group(x, others[k], batch);
+    EACH_NODE next[i] += numbers->weight[k] * (x[i] - AT(column + i * columns));
   }
-  UNROLL for (int i = 0; i < NODES; i++) x[i] = next[i] += numbers->keep * u[i];
-  scatter(out, next, cell, 0);
-
-  to_bernstein(x);
-  vec low = x[0], high = x[0];
-  UNROLL for (int i = 1; i < NODES; i++) low = v_min(low, x[i]), high = v_max(high, x[i]);
-  if (batch->count < LANES) {
-    EACH_LANE if (l >= batch->count) low[l] = INFINITY, high[l] = -INFINITY;
-  }
-  seen->low = v_min(seen->low, low);
-  seen->high = v_max(seen->high, high);
-  seen->broken += x[NODES / 2] * 0; /* every node has a part in the middle coefficient */
-  const mask outside = (low < numbers->low) | (high > numbers->high);
-  int64_t any = 0;
-  EACH_LANE any |= outside[l];
-  if (any) EACH_LANE {
-    plan->suspects[seen->suspects] = cell[l];
-    seen->suspects -= outside[l];
-  }
+  EACH_NODE x[i] = next[i] += numbers->keep * AT(column + i * columns);
+  store_group(out, next, batch);
+  screen(plan, batch, x, seen);
 }
 
 int lanes(void) { return LANES; }
@@ -154,21 +228,13 @@ int sweep(const struct plan *plan, int first, int last, int suspects, double *ou
   }
 
   for (const struct batch *batch = plan->batches + first; batch < plan->batches + last; batch++) {
-    vec u[2 * NODES], r[2 * NODES];
-    switch (batch->kernel) {
-    case 0:
-      finish_cells(plan, batch, out, y, others, &seen);
-      break;
-#define VISIT(k, sides, size, account)                                                         \
-    case k:                                                                                    \
-      for (int s = 0; s < sides; s++)                                                          \
-        gather_side(u + s * NODES, y, batch->cell[s], plan->order[batch->frame[s]]);           \
-      kernel_##k(u, r, seen.total + account, plan->data[k].stored + (size_t)batch->data * size, \
-                 plan->data[k].scalars, plan->numbers->changing);                              \
-      for (int s = 0; s < sides; s++)                                                          \
-        scatter_side(plan->residual, r + s * NODES, batch->cell[s], plan->order[batch->frame[s]]); \
-      break;
-      FACE_KERNELS(VISIT)
+    __builtin_prefetch(batch + 32), __builtin_prefetch(&batch[32].cell[1]);
+    switch (batch->kind) {
+    case OPEN:
+    case OPEN_GHOSTS: open_group(plan, batch, y, seen.total); break;
+    case FINISH: finish_group(plan, batch, out, others, &seen); break;
+#define CASE(k, sides, size, account) case k: visit_##k(plan, batch, y, seen.total); break;
+      FACE_KERNELS(CASE)
     }
   }
 

@@ -5,11 +5,13 @@
 
 #if defined(__AVX512F__) && !defined(NARROW)
 #define LANES 8
+#define LANE_NUMBERS ((mask){0, 1, 2, 3, 4, 5, 6, 7})
 #if !defined(__clang__)
 #pragma GCC target("prefer-vector-width=512")
 #endif
 #else
 #define LANES 4
+#define LANE_NUMBERS ((mask){0, 1, 2, 3})
 #endif
 
 typedef double vec __attribute__((vector_size(8 * LANES)));
@@ -19,10 +21,10 @@ typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 #define INLINE static inline __attribute__((always_inline))
 #define UNROLL _Pragma("GCC unroll 32")
 #define EACH_LANE UNROLL for (int l = 0; l < LANES; l++)
-#define KERNEL(name)                                                                     \
-  static __attribute__((noinline)) void name(                                            \
-      const vec *restrict u, vec *restrict r, vec *restrict total, const vec *restrict stored, \
-      const double *restrict scalars, const double *restrict changing)
+#define KERNEL(name)                                                                           \
+  INLINE void name(const vec *restrict u, vec *restrict r, vec *restrict total,                \
+                   const vec *restrict stored, const double *restrict scalars,                 \
+                   const double *restrict changing)
 
 #if defined(__clang__) || __GNUC__ >= 12
 #define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)
@@ -60,6 +62,14 @@ HAS_VECTOR_VERSION double exp(double), log(double), sin(double), cos(double), po
 #define BINARY(name) LIBRARY v_##name(vec a, vec b) LANEWISE(name(a[l], b[l]))
 UNARY(exp) UNARY(log) UNARY(erf) UNARY(sin) UNARY(cos) UNARY(tan) UNARY(asin) UNARY(acos)
 UNARY(atan) UNARY(sinh) UNARY(cosh) UNARY(tanh) BINARY(pow) BINARY(atan2) BINARY(jn) BINARY(yn)
+
+INLINE int any(mask test) {
+  typedef int8_t bytes __attribute__((vector_size(LANES)));
+  const bytes narrow = __builtin_convertvector(test, bytes);
+  uint64_t bits = 0;
+  __builtin_memcpy(&bits, &narrow, LANES);
+  return bits != 0;
+}
 
 /* Swap lanes and rows of LANES vectors. */
 INLINE void transpose(vec *v) {
