@@ -75,17 +75,27 @@ def stable_step(
 
     Steps that are a little too large bring out the modes that set the limit, wherever they lie in
     the complex plane; Arnoldi's method then reads their eigenvalues off. That needs few vectors.
+
+    With convection that is not periodic, the eigenvalues alone would allow more than twice this
+    step: an unstable wave leaves the mesh in the end, but only after growing by many orders of
+    magnitude. The estimates then rise again as it leaves, and it is the smallest that counts.
     """
-    vector, estimates = start, [step_for(ritz_values(apply, start, total), tableau)]
-    while 0 < estimates[-1] < np.inf and len(estimates) < 0.08 / tolerance:
-        for _ in range(-(-_FILTER_STAGES // len(tableau.stages))):
-            vector, _ = _normalised(
-                take_step(apply, vector, 1.2 * min(estimates[-2:]), tableau), total
-            )
-        estimates.append(step_for(ritz_values(apply, vector, total), tableau))
-        if len(estimates) > 3 and abs(estimates[-1] - estimates[-2]) < tolerance * estimates[-1]:
-            return estimates[-1]
-    return min(estimates[-3:]) if estimates[-1] > 0 else estimates[-1]
+
+    def search(steps: int, rounds: float) -> list[float]:
+        vector, found = start, [first]
+        while 0 < found[-1] < np.inf and len(found) < rounds:
+            for _ in range(steps):
+                vector, _ = _normalised(take_step(apply, vector, 1.2 * min(found), tableau), total)
+            found.append(step_for(ritz_values(apply, vector, total), tableau))
+            if len(found) > 3 and min(found[:-1]) - found[-1] < tolerance * found[-1]:
+                break
+        return found
+
+    first = step_for(ritz_values(apply, start, total), tableau)
+    estimates = search(-(-_FILTER_STAGES // len(tableau.stages)), 0.08 / tolerance)
+    if estimates[-1] > 1.02 * min(estimates):
+        estimates += search(1, 8)
+    return float(np.min(estimates))
 
 
 def growth_rate(
