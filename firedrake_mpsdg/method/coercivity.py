@@ -4,6 +4,11 @@ Let G(u) be what a cell's polynomial adds to the factor of [u] in the bilinear f
 |G [u]| ≤ G²/4σ + σ [u]², no mode can grow if each cell's share σ = b δ/h of the penalty satisfies
 
     Σ_faces ∫ G² h / 4δ ≤ b ∫ A ∇u·∇u   for all u in Q2,   δ = n·A n.
+
+With a nearly singular A that turns within the cell, some u has almost no energy there and b is
+huge. Such modes do not fit together from cell to cell, so the mesh needs no such penalty. For them
+the inequality is relaxed, by adding to the energy the cell's mean diffusion along each of its axes.
+Stability is then searched for, not assured.
 """
 
 import numpy as np
@@ -15,6 +20,10 @@ MOST_SHARE = 64.0
 #: A Dirichlet wall's penalty is this many shares, over the cell's width.
 WALL_SHARES = 6.0
 _MARGIN = 1.05
+#: The relaxed inequality has twice the energy or more, and so is given a wider margin.
+_RELAXED_MARGIN = 3.0
+#: The exact inequality is used unless it asks for more than this many times as much.
+_WORTH = 2.5
 
 
 def smallest_share(traces: np.ndarray, energy: np.ndarray, floor: float) -> np.ndarray:
@@ -36,6 +45,17 @@ def smallest_share(traces: np.ndarray, energy: np.ndarray, floor: float) -> np.n
     return np.full(len(energy), floor)
 
 
+def needed_shares(
+    traces: np.ndarray, energy: np.ndarray, extra: np.ndarray, floor: float
+) -> np.ndarray:
+    """The share [2, cell] that assures stability, and the one to take, given the `extra` energy."""
+    exact = smallest_share(traces, energy, floor)
+    taken, high = exact.copy(), exact > _WORTH * floor
+    relaxed = smallest_share(_RELAXED_MARGIN * traces[high], energy[high] + extra[high], floor)
+    taken[high] = np.where(exact[high] > _WORTH * relaxed, relaxed, exact[high])
+    return np.array([exact, taken])
+
+
 def lowest_of_interest(beta0: float | None) -> float:
     """A share below which the exact value changes nothing."""
     return min(LEAST_SHARE / _MARGIN, np.inf if beta0 is None else beta0 / 2) * (1 - 1e-9)
@@ -55,3 +75,14 @@ def beta1_factor(corners: np.ndarray) -> np.ndarray:
     """
     low, high = corners.min(axis=1), corners.max(axis=1)
     return np.interp((high - low) / (high + low), [0.15, 0.4], [1.0, 0.4])
+
+
+def beta1_skew_factor(inverse: np.ndarray) -> np.ndarray:
+    """How much of β1 a face takes, from the inverse Jacobians [axis, component, face, point].
+
+    Where one width along the normal passes several cells sideways, the second derivative along the
+    normal is mostly one along the face, and as many times larger than the cell can control.
+    """
+    along = np.einsum("aifq,ifq->afq", inverse, inverse[0])
+    passed = (abs(along[1:]).sum(axis=0) / along[0]).max(axis=-1)
+    return 1 / np.maximum(passed, 1)

@@ -28,13 +28,15 @@ class Penalty:
     assured : bool
         Whether every cell's trace inequality holds, so that no diffusive mode can grow.
     enough : float
-        A β0 with which it would.
+        A β0 with which it would, or at least the relaxed one.
+    short : bool
+        Whether the penalty is less than that.
     """
 
     def __init__(self, problem: ConvectionDiffusionProblem, method: DDG, fluxes: Fluxes) -> None:
         self._problem, self._method, self._fluxes = problem, method, fluxes
         self._cells = cells = problem.cells
-        self.assured, self.enough = True, 0.0
+        self.assured, self.short, self.enough = True, False, 0.0
         self._inner = cells.neighbour[: cells.count] >= 0
         self._dirichlet = np.zeros_like(self._inner)
         for condition, walls in zip(problem.bcs, problem.walls, strict=True):
@@ -82,7 +84,9 @@ class Penalty:
         cells = self._cells
         chunks = self._problem.sampler([Map.MEASURE], np.array([0.0, 1.0])).chunks(cells.volumes())
         own = np.concatenate([coercivity.beta1_factor(corners) for _, (corners,) in chunks])
-        own = np.broadcast_to(own[:, None], self._inner.shape)
+        chunks = self._problem.sampler([Map.INVERSE], cube.NODES, True).chunks(cells.faces())
+        skew = np.concatenate([coercivity.beta1_skew_factor(inverse) for _, (inverse,) in chunks])
+        own = np.minimum(own[:, None], skew.reshape(self._inner.shape))
         return np.minimum(own, self._beyond(own))
 
     def find_interfaces(self) -> bool:
@@ -98,7 +102,7 @@ class Penalty:
         problem, cells, beta0 = self._problem, self._cells, self._method.beta0
         if is_zero(problem.diffusivity):
             return False
-        smallest, used = np.zeros(cells.count), []
+        smallest, used = np.zeros((2, cells.count)), []
         for state in states if depends_on(problem.diffusivity, problem.u) else states[:1]:
             # The share does not change when A is multiplied by a number, as A(u) often is.
             shape = self._shape(state, time)
@@ -109,11 +113,12 @@ class Penalty:
             self._known.append(entry)
             smallest = np.maximum(smallest, entry[1])
         self._known = list({id(entry): entry for entry in used}.values()) or self._known
-        share = np.broadcast_to(coercivity.default_share(smallest)[:, None], self._inner.shape)
+        share = np.broadcast_to(coercivity.default_share(smallest[1])[:, None], self._inner.shape)
         on_facets = share + self._beyond(share) if beta0 is None else beta0
         on_walls = np.maximum(coercivity.WALL_SHARES * share, 2 * (beta0 or 0))
-        self.enough = 2 * cells.max(smallest)
-        self.assured = self.enough <= (beta0 or 2 * coercivity.MOST_SHARE)
+        self.enough = 2 * cells.max(smallest[1])
+        self.short = self.enough > (beta0 or 2 * coercivity.MOST_SHARE)
+        self.assured = not cells.any(smallest[0] > (beta0 / 2 if beta0 else share[:, 0]))
         chosen = np.where(self._inner, on_facets, on_walls * self._dirichlet)
         return self._fluxes.penalty.set(chosen / self._fluxes.width.get())
 
@@ -137,6 +142,7 @@ class Penalty:
 
         slopes = np.array([table(axis, rule.points) for axis in axes])
         products = np.einsum("q,aqi,bqj->abqij", rule.grid_weights(dim), slopes, slopes)
+        on_axes = np.einsum("aaqij->aij", products)
         traces = np.array([table(order, np.ones(1)) for order in orders])
         to_own = cells.frames.permutations(3)[cells.frames.inverse[cells.frames.of_face]]
         traces = traces[:, :, to_own].transpose(2, 1, 0, 3)  # [face, point, order, node]
@@ -145,7 +151,7 @@ class Penalty:
         slope = (1 + self._method.correction) * np.where(self._inner, 1.0, 2.0)
         counts = width / 4 * (self._inner + self._dirichlet / coercivity.WALL_SHARES)
         floor = coercivity.lowest_of_interest(self._method.beta0)
-        result, volumes, step = np.empty(cells.count), cells.volumes(), 8192 // cells.nodes
+        result, volumes, step = np.empty((2, cells.count)), cells.volumes(), 8192 // cells.nodes
         with self._in_cells.loaded() as in_cells, self._on_faces.loaded() as on_faces:
             for start in range(0, cells.count, step):
                 rows = slice(start, start + step)
@@ -153,7 +159,9 @@ class Penalty:
                 metric = np.einsum(
                     "aicq,ibcq->cabq", inverse, np.einsum("ijcq,bjcq->ibcq", a, inverse)
                 )
-                energy = np.tensordot(metric * volume[:, None, None], products, 3)
+                metric *= volume[:, None, None]
+                energy = np.tensordot(metric, products, 3)
+                extra = np.tensordot(np.einsum("caaq->ca", metric) / volume.shape[1], on_axes, 1)
                 faces = cells.both_sides(volumes.cells[0, rows])
                 first, second, delta, area = (
                     part.reshape(*part.shape[:-2], len(volume), 2 * dim, -1)
@@ -166,5 +174,7 @@ class Penalty:
                 factors *= np.sqrt(counts[rows, :, None] * area * rule.grid_weights(dim - 1))
                 g = (factors / np.sqrt(delta)).transpose(2, 3, 1, 0) @ traces
                 g = np.nan_to_num(g.reshape(-1, len(volume), cells.nodes).swapaxes(0, 1))
-                result[rows] = coercivity.smallest_share(g.swapaxes(1, 2) @ g, energy, floor)
+                result[:, rows] = coercivity.needed_shares(
+                    g.swapaxes(1, 2) @ g, energy, extra, floor
+                )
         return result

@@ -6,6 +6,7 @@ import firedrake as fd
 import numpy as np
 
 from ..errors import InputError, warn
+from ..events import logged
 from ..mesh import cube
 from ..method import spectrum
 from ..method.tableaux import TABLEAUX, Tableau
@@ -124,6 +125,7 @@ class StabilityLimit:
         fastest = np.argmax(rates.largest >= (1 - 1e-9) * largest, axis=0)
         return sorted(set(fastest[largest > 0.1 * largest.max()].tolist()))
 
+    @logged("MPSStability")
     def _measure(self, rates: Rates, mix: np.ndarray, precise: bool) -> None:
         chosen, steps = self._stiffest(rates), []
         for case in chosen:
@@ -151,11 +153,11 @@ class StabilityLimit:
         physical = rates.largest[case, CONVECTION] / 4 + 3 * rates.largest[case, REACTION]
         grows = spectrum.growth_rate(jacobian, start, total, dt, tableau) > physical + 1e-4 / dt
         beta0, enough = system.method.beta0, system.space.penalty.enough
-        cause = f"beta0 = {beta0:g} is" if beta0 else "Even the largest automatic penalty is"
+        cause = f"beta0 = {beta0:g} is" if beta0 else "The automatic penalty is"
         remedy = (
             f"Leave beta0 out, or give at least {enough:.3g}."
             if beta0
-            else ("Use variant='conormal', a smaller beta1, or better shaped cells.")
+            else f"Give beta0 above {enough:.3g}, or use variant='conormal' or better shaped cells."
         )
         # Against a Dirichlet value, a constant state of a nonlinear problem may truly grow.
         if grows and not (system.stiffness.nonlinear and system.problem.bcs):
@@ -164,7 +166,8 @@ class StabilityLimit:
                 f"the limiter would turn into a bounded, wrong answer. {remedy}"
             )
         self._penalty_checked = True
-        warn(
-            f"{cause} less than what assures stability on this mesh and tensor. A short search "
-            f"{'suggests a' if grows else 'found no fast'} growing mode. {remedy}"
-        )
+        if system.space.penalty.short:
+            warn(
+                f"{cause} less than what assures stability on this mesh and tensor. A short search "
+                f"{'suggests a' if grows else 'found no fast'} growing mode. {remedy}"
+            )
