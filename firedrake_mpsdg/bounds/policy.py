@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError, StepError
+from ..mesh.cells import Field
 from ..pointwise.dependencies import Changes, depends_on, inputs
 from ..problem.conditions import Dirichlet
 from ..problem.limits import EMPTY, Limits
@@ -59,6 +60,14 @@ class BoundsPolicy:
     def take_in(self, values: Limits) -> None:
         """Note the range of a state that the user gave."""
 
+    def memory(self) -> dict[str, Any]:
+        """What a restart needs."""
+        raise NotImplementedError
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        """Take back what `memory` gave. `look` is called next."""
+        raise NotImplementedError
+
     def _meet_data(self, times: Any) -> None:
         raise NotImplementedError
 
@@ -78,6 +87,13 @@ class ImpliedBounds(BoundsPolicy):
         wider = self.bounds | values
         self._push_stale |= wider != self.bounds
         self.bounds = wider
+
+    def memory(self) -> dict[str, Any]:
+        return {"bounds": list(self.bounds)}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        self.bounds = Limits(*memory["bounds"])
+        self._data_stale = self._push_stale = True
 
     def _meet_data(self, times: Any) -> None:
         self.take_in(self.data)
@@ -105,7 +121,14 @@ class GivenBounds(BoundsPolicy):
         self.bounds, self._enforced = bounds, enforced
         self._rates: list[np.ndarray | None] = []
         self._times: Any = None
-        self.hidden = np.zeros(space.problem.cells.count)
+        self._hidden = Field(space.problem.cells, 1)
+        self.hidden = self._hidden.owned[:, 0]
+
+    def memory(self) -> dict[str, Any]:
+        return {"hidden": self._hidden}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        self.hidden[:] = memory["hidden"].owned[:, 0]
 
     def _meet_data(self, times: Any) -> None:
         slack = 1e-12 * max(self.bounds.size, self.data.size)

@@ -148,6 +148,17 @@ class ConvectionDiffusionProblem:
         return walls, cells.faces(free)
 
     @property
+    def solution(self) -> Any:
+        """The `Function` that the user holds: `u`, unless a subclass changes the variable."""
+        return self.u
+
+    def read_solution(self) -> None:
+        """Collective. Make `u` follow what the user has assigned to `solution`."""
+
+    def write_solution(self) -> None:
+        """Collective. Make `solution` follow `u`."""
+
+    @property
     def expressions(self) -> list[Any]:
         """All the coefficients and boundary data."""
         data = [value for condition in self.bcs for value in condition.data.values()]

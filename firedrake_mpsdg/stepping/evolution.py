@@ -1,10 +1,12 @@
 """A state moving through time, and its exchange with the user's `u` and `t`."""
 
 import math
+from typing import Any
 
 import numpy as np
 
 from ..errors import StepError, real
+from ..events import logged
 from ..pointwise.dependencies import Watch, depends_on, is_zero
 from ..problem.conditions import Neumann
 from .integrator import Step
@@ -41,6 +43,7 @@ class Evolution:
         )
         self._watch = Watch(problem.inputs(), system.cells.comm)
         self.integrator = scheme.integrator(system)
+        problem.read_solution()
         problem.state_range()
         self.state.owned[:] = problem.nodal.read(problem.u)
         projected = problem.holds_projection()
@@ -51,17 +54,21 @@ class Evolution:
         self.initial_mass = system.enforcer.survey(self.state).mass
         self.publish()
 
+    @logged("MPSPublish")
     def publish(self) -> None:
         """Collective. Make the user's `u` and `t` those of the last good step."""
         problem, system = self.problem, self.system
         problem.nodal.write(problem.u, self.state.owned, system.bounds if system.limit else None)
         problem.t.assign(self.t)
         self._published = problem.nodal.unknowns(problem.u, self.state.owned)
+        problem.write_solution()
 
+    @logged("MPSAbsorb")
     def absorb(self) -> None:
         """Collective. Take in whatever the user has assigned since `publish`."""
         problem, system = self.problem, self.system
         problem.check_mesh_unmoved()
+        problem.read_solution()
         changes, t = self._watch.changes(), real("t", problem.t)
         assigned = system.cells.any(not np.array_equal(problem.u.dat.data_ro, self._published))
         if not (changes or assigned or t != self.t):
@@ -77,12 +84,14 @@ class Evolution:
                 self.state.owned[:] = given.owned
                 self._published = problem.nodal.unknowns(problem.u, self.state.owned)
         finally:
+            system.state = self.state
             self.assigned_mass += system.mass.total(self.state.owned) - before
         self.t = t
         self._watch.accept()
         system.policy.look(t)
         self.integrator.prepare(self.state, t)
 
+    @logged("MPSStep")
     def step(self, t_end: float = math.inf, horizon: float = math.inf) -> None:
         """Collective. One step, to `t_end` at the latest, in a run that ends at `horizon`."""
         enforcer = self.system.enforcer
@@ -97,10 +106,56 @@ class Evolution:
             enforcer.discard()
             enforcer.totals[:], self.system.extent = totals, extent
             raise
-        self.state, self.steps = step.state, self.steps + 1
+        self.state = self.system.state = step.state
+        self.steps += 1
         self.t = t_end if step.dt == remaining else self.t + step.dt
         self.inflows += step.inflows
         self.why_not_proven = self.why_not_proven or step.why_not_proven
+
+    def memory(self) -> dict[str, Any]:
+        """Collective. What a restart needs besides the problem, the same on every rank."""
+        system, cells = self.system, self.system.cells
+        sources, *walls = cells.sum(self.inflows).tolist()
+        return {
+            "state": self.state,
+            "t": self.t,
+            "start": self.start,
+            "steps": self.steps,
+            "why_not_proven": self.why_not_proven,
+            "totals": cells.sum(system.enforcer.totals[:3]).tolist(),
+            "mass": system.mass.total(self.state.owned),
+            "initial_mass": self.initial_mass,
+            "assigned_mass": self.assigned_mass,
+            "sources": sources,
+            "walls": {str(c.names): x for c, x in zip(self.problem.bcs, walls, strict=True)},
+            "system": system.memory(),
+            "integrator": self.integrator.memory(),
+        }
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        """Collective. Go on from `memory`, whose state and time this evolution was made with.
+
+        "system" and "integrator" are left out if they were made with other options.
+        """
+        system, first = self.system, self.system.cells.comm.rank == 0
+        self.start, self.steps = memory["start"], memory["steps"]
+        self.why_not_proven = memory["why_not_proven"]
+        if "system" in memory:
+            self.state.owned[:] = memory["state"].owned
+            system.restore(memory["system"], self.state, self.t)
+        walls = dict(memory["walls"])
+        inflows = [memory["sources"], *(walls.pop(str(c.names), 0.0) for c in self.problem.bcs)]
+        self.inflows[:] = np.multiply(first, inflows)
+        system.enforcer.totals[:3] = np.multiply(first, memory["totals"])
+        # A new weight, and the past inflow of a wall that has gone, count as assigned.
+        gained = system.mass.total(self.state.owned) - memory["mass"]
+        gained *= abs(gained) > 1e-13 * system.enforcer.survey(self.state).size
+        self.initial_mass = memory["initial_mass"]
+        self.assigned_mass = memory["assigned_mass"] + gained + sum(walls.values())
+        if "integrator" in memory:
+            self.integrator.restore(memory["integrator"])
+        self.integrator.prepare(self.state, self.t)
+        self.publish()
 
     def _turn_back(self, step: Step) -> None:
         """Mass for which a whole part of the mesh has no room came in by a wall or a source that

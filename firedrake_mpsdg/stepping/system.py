@@ -1,6 +1,5 @@
 """Everything that a time scheme works with, kept consistent with the user's data."""
 
-import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from ..bounds.enforcer import Enforcer
 from ..bounds.passages import Passages
 from ..bounds.policy import GivenBounds, ImpliedBounds
 from ..errors import InputError, StepError
+from ..events import logged
 from ..mesh import cube
 from ..mesh.cells import Field
 from ..method.ddg import DDG
@@ -27,8 +27,10 @@ class System:
 
     Attributes
     ----------
+    state : Field
+        The last state that was admitted or accepted.
     extent : Limits
-        A range that holds the present state.
+        A range that holds it.
     states : Limits
         The range of u for which penalties, wave speeds and stiffness are valid. It follows `extent`
         and the boundary data with some slack, so that it seldom changes.
@@ -37,6 +39,8 @@ class System:
     version : int
         Goes up whenever the stiffness or the Jacobian may have changed for another reason than u.
     """
+
+    state: Field
 
     def __init__(
         self,
@@ -96,7 +100,7 @@ class System:
         self.policy.look(t)
         self._apply_bounds()
         self.enforcer.survey(state)
-        self.extent = self.hull(state)
+        self.state, self.extent = state, self.hull(state)
         self.cover(self.extent)
         self.fit(self.times or (t,))
         if not self.limit:
@@ -150,13 +154,13 @@ class System:
             self.states = self.bounds.clip((wanted.low - room, wanted.high + room))
             self._unfit = True
 
+    @logged("MPSFit")
     def fit(self, times: tuple[float, ...]) -> None:
         """Collective. Make penalties and wave speeds valid for `states` and `times`."""
         moved = self.stiffness.changes_in_time and times != self.times
         if not (self._unfit or moved):
             return
         problem = self.problem
-        # Only values that u is known to take are checked: `states` has slack.
         changes = None if self._unfit else Changes([problem.t])
         problem.check_values(np.linspace(*self._taken(), 5), times[-1], changes)
         self.operator.refresh(self.space.fit(self.states, times[-1]))
@@ -167,10 +171,29 @@ class System:
         self.version += 1
 
     def _taken(self) -> Limits:
-        """The part of `states` that the bounds or the boundary data vouch for, with its middle."""
-        middle = sum(self.states) / 2
-        ends = [end for end in (*self.bounds, *self.policy.data) if math.isfinite(end)]
-        return self.states.clip((min(middle, *ends, middle), max(middle, *ends, middle)))
+        """Collective. The values at which coefficients are evaluated: `states` has slack."""
+        values = self.state.owned
+        return self.bounds.clip(self.policy.data | (self.cells.min(values), self.cells.max(values)))
+
+    def memory(self) -> dict[str, Any]:
+        """What a restart needs, the same on every rank."""
+        return {
+            "extent": list(self.extent),
+            "states": list(self.states),
+            "times": list(self.times),
+            "slack": self.slack,
+            "policy": self.policy.memory(),
+        }
+
+    def restore(self, memory: dict[str, Any], state: Field, t: float) -> None:
+        """Collective. Take back what `memory` gave."""
+        self.policy.restore(memory["policy"])
+        self.policy.look(t)
+        self._apply_bounds()
+        self.enforcer.survey(state)
+        self.extent, self.states = Limits(*memory["extent"]), Limits(*memory["states"])
+        self.state, self.slack, self._unfit = state, memory["slack"], True
+        self.fit(tuple(memory["times"]))
 
     def _audit(self, excess: np.ndarray, weight: float) -> None:
         assert isinstance(self.policy, GivenBounds)
