@@ -16,12 +16,16 @@ from .errors import MPSError, MPSWarning
 from .method.ddg import DDG
 from .problem.conditions import Dirichlet, Neumann, Outflow, Robin
 from .problem.problem import ConvectionDiffusionProblem
+from .run.checkpoint import Checkpoint
+from .run.convergence import ConvergenceTable
 from .space.discretisation import ddg_form
 from .stepper import MPSStepper
 
 __all__ = [
     "DDG",
+    "Checkpoint",
     "ConvectionDiffusionProblem",
+    "ConvergenceTable",
     "Dirichlet",
     "MPSError",
     "MPSStepper",

@@ -1,18 +1,29 @@
 """The stepper that users hold."""
 
+import dataclasses
+from collections.abc import Callable, Iterable
 from typing import Any
 
 from .bounds.points import checked_bounds_at
-from .errors import InputError, checked_keywords, real
+from .errors import checked_keywords
 from .method.ddg import DDG, DEFAULT_METHOD, checked_method
 from .operators.choose import checked_backend
 from .problem.limits import checked_bounds
 from .problem.problem import ConvectionDiffusionProblem, checked_problem
-from .run.report import Report, make_report
+from .run import loop, plots
+from .run.checkpoint import Checkpoint
+from .run.driver import Driver
+from .run.files import PathLike, as_function, checked_fields, writable
+from .run.history import History, checked_stride
+from .run.report import Report
+from .run.restart import load_into
 from .stepping.evolution import Evolution
 from .stepping.proof import provable_method
 from .stepping.schemes import Scheme
+from .stepping.steady import SteadyState, settle
 from .stepping.system import System
+
+Callback = Callable[["MPSStepper"], Any]
 
 
 class MPSStepper:
@@ -34,11 +45,25 @@ class MPSStepper:
     method : DDG
         The spatial method.
     scheme : str
-        "ssprk33", "ssprk43", "ssprk93", "ssprk104" or "euler".
+        "ssprk33", "ssprk43", "ssprk93", "ssprk104", "euler", or for long steps "implicit" or "rkl2".
     backend : {"auto", "ufl"}
         "ufl" assembles the form at each stage; "auto" takes the fastest path with the same answer.
     limit : bool
         False gives the bare scheme.
+    prove : bool
+        Choose the step, and the parameters that `method` leaves open, so that a theorem covers
+        every step; refuse with the reason if none can.
+    rtol, atol : float, optional
+        For "implicit" and "rkl2" without `dt`: the root mean square error of a step is kept below
+        `atol` (0) plus `rtol` (1e-4) times that of u less its mean.
+    solver_parameters : dict, optional
+        PETSc options for "implicit", such as ``{"pc_type": "lu"}`` or ``{"pc_type": "mg"}``.
+    options_prefix : str, optional
+        The prefix of those options on the command line.
+    record_every : int, optional
+        The steps between rows of `history`. By default the rows thin out as the run goes on.
+    restart : Checkpoint, optional
+        A saved run to go on from. The problem must be built on its `mesh`.
     """
 
     @checked_keywords
@@ -58,16 +83,27 @@ class MPSStepper:
         atol: float | None = None,
         solver_parameters: dict[str, Any] | None = None,
         options_prefix: str | None = None,
+        record_every: int | None = None,
+        restart: Checkpoint | None = None,
     ) -> None:
         choices = Scheme(scheme, dt, bool(prove), rtol, atol, solver_parameters, options_prefix)
         problem, method = checked_problem(problem), checked_method(method)
         limits = None if bounds is None else checked_bounds(bounds)
         bounds_at, backend = checked_bounds_at(bounds_at), checked_backend(backend)
+        stride = checked_stride(record_every)
+        options = {
+            "bounds": None if limits is None else list(limits),
+            "bounds_at": bounds_at,
+            "limit": bool(limit),
+            "method": dataclasses.asdict(method) | {"prove": bool(prove)},
+            "scheme": scheme,
+        }
+        memory = None if restart is None else load_into(problem, restart, options)
         if prove:
             method = provable_method(problem, method, limits, bounds_at)
         system = System(problem, method, limits, bounds_at, backend, bool(limit))
         self._evolution = Evolution(system, choices)
-        self._report: Report | None = make_report(self._evolution)
+        self._driver = Driver(self._evolution, options, stride, memory)
 
     @property
     def t(self) -> float:
@@ -87,32 +123,106 @@ class MPSStepper:
     @property
     def report(self) -> Report:
         """The range, the mass and the counts after the last step."""
-        if self._report is None:
-            self._report = make_report(self._evolution)
-        return self._report
+        return self._driver.report
+
+    @property
+    def history(self) -> History:
+        """The range, the mass and the counts from the start to the last step."""
+        return self._driver.history
 
     def advance(self) -> None:
         """Take one step."""
-        self._evolution.absorb()
-        self._evolution.step()
-        self._publish()
+        with self._driver:
+            self._driver.step()
 
-    def run(self, t_end: float) -> None:
-        """Take steps until exactly `t_end`."""
-        evolution, t_end = self._evolution, real("t_end", t_end)
-        if t_end < self.t - 1e-12 * abs(self.t):
-            raise InputError(
-                f"t_end is {t_end:g}, before t = {self.t:g}. Give the time to stop at."
-            )
-        evolution.absorb()
-        try:
-            while evolution.t < t_end:
-                evolution.step(t_end, t_end)
-        finally:
-            self._publish()
+    @checked_keywords
+    def run(
+        self,
+        t_end: float,
+        *,
+        times: Iterable[float] | None = None,
+        every: float | None = None,
+        on_output: Callback | Iterable[Callback] | None = None,
+        on_step: Callback | Iterable[Callback] | None = None,
+        vtk: PathLike | None = None,
+        checkpoint: PathLike | None = None,
+        fields: Any = (),
+        progress: bool = True,
+    ) -> None:
+        """Take steps until exactly `t_end`. Ctrl-C stops at a whole step, from which it can go on.
 
-    def _publish(self) -> None:
-        self._evolution.publish()
-        # Making the report is collective, so under MPI it cannot wait until one rank asks for it.
-        shared = self._evolution.system.cells.comm.size > 1
-        self._report = make_report(self._evolution) if shared else None
+        Parameters
+        ----------
+        times, every : optional
+            The output times, on which steps land exactly: a list, of which those in this run count;
+            or an interval, which gives its multiples and `t_end`. By default, now and `t_end`.
+        on_output, on_step : callable or list of them, optional
+            Called with the stepper at each output time, or after each step. They may assign to `u`
+            or to coefficients, and raise `StopIteration` to end the run.
+        vtk : path, optional
+            A .pvd series that gets each output time.
+        checkpoint : path, optional
+            Replaced at each output time, at the end, and on Ctrl-C or SIGTERM.
+        fields : list of Function
+            Written to both files beside `u`.
+        progress : bool
+            Whether a long run shows a bar, or plain lines if standard error is no terminal.
+        """
+        after_step = loop.bound_callbacks("on_step", on_step, self)
+        at_output = loop.bound_callbacks("on_output", on_output, self)
+        files = vtk, checkpoint, fields
+        loop.Loop(self._driver, t_end, times, every, after_step, at_output, *files).run(progress)
+
+    @checked_keywords
+    def run_to_steady_state(
+        self, *, rtol: float = 1e-8, atol: float = 0.0, max_steps: int = 200
+    ) -> SteadyState:
+        """Replace `u` by the bounded steady state that it tends to; `t` stays as it is.
+
+        It works with every scheme. If there is no such state, an error says why and `u` is kept.
+
+        Parameters
+        ----------
+        rtol, atol : float
+            The root mean square of u_t must fall to `atol` plus `rtol` times its present value.
+        max_steps : int
+            The most steps in pseudo-time.
+
+        Returns
+        -------
+        SteadyState
+            With `residual`, `initial_residual`, `correction` and `steps`.
+        """
+        with self._driver:
+            return settle(self._evolution, rtol, atol, max_steps)
+
+    @checked_keywords
+    def write_vtk(self, path: PathLike, fields: Any = ()) -> None:
+        """Add `u` and some more `Function`s to the .pvd series at `path`."""
+        with self._driver:
+            self._driver.write_vtk(*self._checked(path, fields))
+
+    @checked_keywords
+    def save_checkpoint(self, path: PathLike, fields: Any = ()) -> None:
+        """Save the run, and some more `Function`s, for `Checkpoint` to read."""
+        with self._driver:
+            self._driver.save(*self._checked(path, fields))
+
+    def _checked(self, path: PathLike, fields: Any) -> tuple[Any, list[Any]]:
+        fields = checked_fields(fields, self._evolution.problem.solution)
+        return writable("path", path, self._driver.cells.comm), fields
+
+    def plot(self, path: PathLike | None = None, *, axes: Any = None, **style: Any) -> Any:
+        """Draw `u`, on `axes` if given; save it if there is a `path`; return the figure.
+
+        `style` goes to matplotlib. In 3D the surface is shown.
+        """
+        u = self._evolution.problem.solution
+        return plots.plot(self._driver.cells, u, u.name(), path, axes, style)
+
+    def plot_limiter(self, path: PathLike | None = None, *, axes: Any = None, **style: Any) -> Any:
+        """Draw how often each cell has been limited, as `plot` draws `u`."""
+        cells = self._driver.cells
+        counts = as_function(cells, self._driver.counts)
+        style = style if cells.dim == 1 else {"cmap": "YlOrRd"} | style
+        return plots.plot(cells, counts, "times limited", path, axes, style)

@@ -1,0 +1,175 @@
+"""The checkpoint file: a Firedrake `CheckpointFile` with one group of our own.
+
+The group's attribute `format` is the version of what follows. Its dataset `record` is JSON text,
+in which {"function": name, "checksum": n} stands for a `Function` in the file. A reader ignores
+keys that it does not know, so `format` goes up only when a key changes its meaning.
+"""
+
+import json
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import h5py
+import numpy as np
+
+from ..errors import InputError, checked_keywords, one_of
+from ..events import logged
+from ..mesh.cells import Cells, Field
+from .files import FileError, PathLike, as_function, checked_path, on_first_rank
+
+FORMAT = 1
+_GROUP = "firedrake_mpsdg"
+
+
+class Checkpoint:
+    """A saved run. Build the problem on its `mesh`, and give it to `MPSStepper` as `restart`.
+
+    Reading is collective, on any number of ranks. Firedrake unpickles parts of the file, so read
+    only those that you trust.
+
+    Parameters
+    ----------
+    path
+        A file from `MPSStepper.save_checkpoint` or `MPSStepper.run`.
+    comm : optional
+        The ranks to spread the mesh over.
+
+    Attributes
+    ----------
+    mesh
+    t : float
+    u : firedrake.Function
+        The saved state, for a look at it without a stepper.
+    """
+
+    @checked_keywords
+    def __init__(self, path: PathLike, *, comm: Any = fd.COMM_WORLD) -> None:
+        self._path = path = checked_path("path", path)
+        record = on_first_rank(comm, lambda: _read_record(path))
+        try:
+            with fd.CheckpointFile(str(path), "r", comm=comm) as file:
+                self.mesh = file.load_mesh(record["mesh"])
+                self._verify(self.mesh.coordinates, record["coordinates"])
+                record = _mapped(record, lambda value, _: self._loaded(file, value))
+            self._memory, self._fields = record["memory"], record["fields"]
+            self.t, self.u = self._memory["evolution"]["t"], self._memory["evolution"]["state"]
+            self.u.rename(record["unknown"])
+        except (KeyError, ValueError, RuntimeError, OSError) as error:
+            raise _damaged(path, str(error).strip().splitlines()[-1]) from error
+
+    def _loaded(self, file: Any, value: Any) -> Any:
+        if not (isinstance(value, dict) and "checksum" in value):
+            return value
+        function = file.load_function(self.mesh, value["function"])
+        self._verify(function, value["checksum"])
+        return function
+
+    @staticmethod
+    def _verify(function: Any, checksum: int | None) -> None:
+        if checksum not in (None, _checksum(function)):
+            raise ValueError(f"the values of {function.name()} are not those that were written")
+
+    def field(self, name: str) -> Any:
+        """The `Function` of this name among the `fields` that were saved."""
+        if not self._fields:
+            raise InputError(f"{self._path.name} holds no fields. Give `fields` when you save it.")
+        return self._fields[one_of("name", name, self._fields)]
+
+
+def read_memory(checkpoint: Checkpoint, cells: Cells) -> dict[str, Any]:
+    """What `write_checkpoint` was given as `memory`, with its `Field`s on `cells`."""
+
+    def field(value: Any, _: str) -> Any:
+        if not isinstance(value, fd.Function):
+            return value
+        result = Field(cells, value.function_space().finat_element.space_dimension())
+        result.owned[:] = value.dat.data_ro.reshape(result.owned.shape)
+        return result
+
+    return _mapped(checkpoint._memory, field)
+
+
+@logged("MPSCheckpoint")
+def write_checkpoint(
+    path: Path, cells: Cells, memory: Mapping[str, Any], unknown: str, fields: list[Any]
+) -> None:
+    """Collective. Write beside `path` and then rename, so that `path` is whole at all times."""
+    partial, comm, mesh = path.with_name(path.name + ".partial"), cells.comm, cells.mesh
+    # Making the file first shows a bad path on one rank, and not inside parallel HDF5.
+    on_first_rank(comm, lambda: partial.write_bytes(b""))
+    with fd.CheckpointFile(str(partial), "w", comm=comm) as file:
+
+        def saved(value: Any, name: str) -> Any:
+            if isinstance(value, Field):
+                function = as_function(cells, value)
+                file.save_function(function, name=name)
+                return {"function": name, "checksum": _checksum(function)}
+            if isinstance(value, fd.Function):
+                # Firedrake stores some elements through a projection, which changes the last bits.
+                file.save_function(value)
+                return {"function": value.name(), "checksum": None}
+            return value.tolist() if isinstance(value, (np.ndarray, np.generic)) else value
+
+        file.save_mesh(mesh)
+        record = {"mesh": mesh.name, "coordinates": _checksum(mesh.coordinates), "unknown": unknown}
+        record |= {"memory": memory, "fields": {field.name(): field for field in fields}}
+        record = _mapped(record, saved)
+    on_first_rank(comm, lambda: _seal(partial, path, record))
+
+
+def _seal(partial: Path, path: Path, record: dict[str, Any]) -> None:
+    with h5py.File(partial, "a") as file:
+        group = file.create_group(_GROUP)
+        group.attrs["format"] = FORMAT
+        text = np.frombuffer(json.dumps(record).encode(), dtype=np.uint8)
+        group.create_dataset("record", data=text, fletcher32=True)
+    with partial.open("rb") as stream:
+        os.fsync(stream.fileno())
+    partial.replace(path)
+
+
+def _read_record(path: Path) -> dict[str, Any]:
+    if not path.is_file():
+        raise FileError(f"There is no checkpoint at {path}. Check the path.")
+    foreign = FileError(
+        f"{path} is not a checkpoint of firedrake_mpsdg. Give a file that "
+        "stepper.save_checkpoint(path) or stepper.run(checkpoint=path) wrote."
+    )
+    if path.stat().st_size >= 8 and not h5py.is_hdf5(path):
+        raise foreign
+    try:
+        with h5py.File(path, "r") as file:
+            version = int(file[_GROUP].attrs["format"]) if _GROUP in file else None
+            if version is not None and version <= FORMAT:
+                return json.loads(file[_GROUP]["record"][:].tobytes())
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise _damaged(path, str(error)) from error
+    if version is None:
+        raise foreign
+    raise FileError(
+        f"{path} has format {version}, from a newer release; this one reads up to format {FORMAT}. "
+        "Upgrade firedrake_mpsdg."
+    )
+
+
+def _damaged(path: Path, detail: str) -> FileError:
+    return FileError(
+        f"{path} is truncated or damaged: {detail}. Copy it again, or use an earlier checkpoint."
+    )
+
+
+def _checksum(function: Any) -> int:
+    """Collective. The sum of the values' bits, which no order or partition changes."""
+    bits = np.ascontiguousarray(function.dat.data_ro).view(np.uint64)
+    return function.comm.allreduce(int(bits.sum())) % 2**64
+
+
+def _mapped(value: Any, change: Callable[[Any, str], Any], name: str = _GROUP) -> Any:
+    """Apply `change` to each entry of nested dictionaries, with a name made of its keys."""
+    value = change(value, name)
+    if not isinstance(value, Mapping):
+        return value
+    return {key: _mapped(entry, change, f"{name}.{key}") for key, entry in value.items()}

@@ -1,0 +1,124 @@
+"""The time loop, with its callbacks and output."""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+from ..errors import InputError, InputTypeError, real
+from ..events import logged
+from ..stepping.advice import warn_of_many_steps
+from .driver import Driver
+from .files import checked_fields, writable
+from .output_times import OutputTimes
+from .progress import Progress
+from .stops import Stops
+
+
+def bound_callbacks(name: str, callbacks: Any, stepper: Any) -> list[Callable[[], Any]]:
+    """None, one callback or several, as functions with no argument."""
+    if callbacks is None:
+        return []
+    several = isinstance(callbacks, Iterable) and not callable(callbacks)
+    callbacks = list(callbacks) if several else [callbacks]
+    if not all(map(callable, callbacks)):
+        raise InputTypeError(f"{name} is not callable; give a function f(stepper), or a list.")
+    return [functools.partial(callback, stepper) for callback in callbacks]
+
+
+class Loop:
+    """One call of `MPSStepper.run`, which describes the arguments. All is checked before a step."""
+
+    def __init__(
+        self,
+        driver: Driver,
+        t_end: Any,
+        times: Any,
+        every: Any,
+        on_step: list[Callable[[], Any]],
+        on_output: list[Callable[[], Any]],
+        vtk: Any,
+        checkpoint: Any,
+        fields: Any,
+    ) -> None:
+        self._driver, evolution, comm = driver, driver.evolution, driver.cells.comm
+        self._start, self._end = real("t", evolution.problem.t), real("t_end", t_end)
+        if self._end < self._start - 1e-12 * abs(self._start):
+            raise InputError(
+                f"t_end is {self._end:g}, before t = {self._start:g}. Give the time to stop at."
+            )
+        self._end = max(self._end, self._start)
+        self._times = OutputTimes(self._start, self._end, times, every, evolution.start)
+        self._on_step, self._on_output = on_step, on_output
+        self._fields = checked_fields(fields, evolution.problem.solution)
+        self._checkpoint = None if checkpoint is None else writable("checkpoint", checkpoint, comm)
+        self._vtk = None if vtk is None else writable("vtk", vtk, comm)
+        if self._vtk:
+            driver.series(self._vtk)
+        self._has_output = bool(on_output) or any(
+            wish is not None for wish in (times, every, vtk, checkpoint)
+        )
+        self._stops = Stops(comm, on_terminate=checkpoint is not None)
+        self._saved_step: int | None = None
+
+    @logged("MPSRun")
+    def run(self, progress: bool) -> None:
+        """Collective."""
+        driver, evolution = self._driver, self._driver.evolution
+        shown = progress and driver.cells.comm.rank == 0
+        meter = Progress(self._start, self._end, self._describe, shown)
+        with self._stops, driver:
+            try:
+                warn_of_many_steps(evolution, self._end)
+                if self._has_output and self._times.include_start:
+                    self._output(first=True)
+                self._steps(meter)
+                self._save()
+            finally:
+                meter.close(evolution.t)
+
+    def _steps(self, meter: Progress) -> None:
+        driver, evolution, end = self._driver, self._driver.evolution, self._end
+        output = self._times.first_after(evolution.t)
+        while not self._stops.due() and evolution.t < end:
+            driver.step(min(output, end), end)
+            reached = evolution.t
+            meter.update(reached)
+            if self._on_step:
+                self._call(self._on_step)
+            if reached >= output and self._has_output:
+                self._output()
+            # A callback may have assigned to t.
+            if reached >= output or evolution.t != reached:
+                output = self._times.first_after(evolution.t)
+
+    @logged("MPSCallbacks")
+    def _call(self, callbacks: list[Callable[[], Any]]) -> None:
+        self._driver.publish()
+        for callback in callbacks:
+            try:
+                callback()
+            except StopIteration:
+                self._stops.request()
+        self._driver.absorb()
+
+    def _output(self, first: bool = False) -> None:
+        """Serve an output time. One that the last run ended on is not served twice."""
+        driver, t = self._driver, self._driver.evolution.t
+        fresh, driver.last_output = not first or t != driver.last_output, t
+        driver.record()
+        if self._on_output and fresh:
+            self._call(self._on_output)
+        if self._vtk and not (first and driver.series(self._vtk).last == t):
+            driver.write_vtk(self._vtk, self._fields)
+        if not first:
+            self._save()
+
+    def _save(self) -> None:
+        steps = self._driver.evolution.steps
+        if self._checkpoint and steps != self._saved_step:
+            self._driver.save(self._checkpoint, self._fields)
+            self._saved_step = steps
+
+    def _describe(self) -> str:
+        evolution, (low, high) = self._driver.evolution, self._driver.recorder.last_range
+        return f"t={evolution.t:.4g} dt={evolution.integrator.dt:.2e} u=[{low:.4g}, {high:.4g}]"

@@ -1,0 +1,53 @@
+"""The times at which a run stops for output."""
+
+import bisect
+import math
+from typing import Any
+
+from ..errors import InputError, InputTypeError, real
+
+
+class OutputTimes:
+    """The given `times`; or `origin` + k `every` and `end`; or, with neither, `start` and `end`.
+
+    A time that only rounding keeps from `start` or `end` is taken as that.
+    """
+
+    def __init__(self, start: float, end: float, times: Any, every: Any, origin: float) -> None:
+        self._start, self._end, self._origin = start, end, origin
+        self._rounding = 1e-14 * max(abs(start), abs(end))
+        self._every = None if every is None else real("every", every, positive=True)
+        if self._every is not None and times is not None:
+            raise InputError("Both times and every are given. Give one of them.")
+        if self._every is not None and self._every < 100 * self._rounding:
+            raise InputError(
+                f"every is {every:g}, which is lost in t = {end:g}. Give a larger one."
+            )
+        try:
+            listed = [start, end] if times is None else list(times)
+        except (TypeError, NotImplementedError):
+            raise InputTypeError(
+                f"times is {times!r}; give a list of times, or use every= for an interval."
+            ) from None
+        self._times = sorted(self._snapped(real("An output time", time)) for time in listed)
+
+    def _snapped(self, time: float) -> float:
+        return next((e for e in (self._end, self._start) if abs(time - e) <= self._rounding), time)
+
+    @property
+    def include_start(self) -> bool:
+        return self._start in self._around(self._start)
+
+    def first_after(self, t: float) -> float:
+        """The next output time; infinity if the run has none left."""
+        return min((time for time in self._around(t) if t < time <= self._end), default=math.inf)
+
+    def _around(self, t: float) -> list[float]:
+        """Some output times, among them the last up to `t` and the first after it."""
+        if self._every is None:
+            after = bisect.bisect_right(self._times, t)
+            return self._times[max(after - 1, 0) : after + 1]
+        k = math.floor((t - self._origin) / self._every)
+        # Fifteen digits make the third multiple of 0.1 the 0.3 that the user has in mind.
+        multiples = (float(f"{self._origin + (k + j) * self._every:.15g}") for j in range(3))
+        return [*map(self._snapped, multiples), self._end]

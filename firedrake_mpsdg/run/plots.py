@@ -1,0 +1,117 @@
+"""Pictures by matplotlib, which is imported only when one is drawn."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError
+from ..mesh import cube
+from ..mesh.cells import Cells
+from ..pointwise.sampler import Sampler
+from .files import PathLike, on_first_rank, writable
+
+
+def _pyplot() -> Any:
+    try:
+        from matplotlib import pyplot
+    except ModuleNotFoundError:
+        message = "Plots need matplotlib. Run: pip install matplotlib"
+        raise ModuleNotFoundError(message, name="matplotlib") from None
+    return pyplot
+
+
+def finish(figure: Any, path: PathLike | None, comm: Any) -> Any:
+    """Collective. With a path, write the figure there from rank 0 and take it off the screen."""
+    if path is not None:
+        _pyplot().close(figure)
+        target, kinds = writable("path", path, comm), figure.canvas.get_supported_filetypes()
+        if target.suffix[1:].lower() not in kinds:
+            raise InputError(f"{target.name} has no known ending. Choose from {', '.join(kinds)}.")
+        on_first_rank(comm, lambda: figure.savefig(target, dpi=150, bbox_inches="tight"))
+    return figure
+
+
+def _gathered(cells: Cells, function: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Collective. Points [axis, patch, point] and values [patch, point] of the whole mesh.
+
+    The patches are the cells, or in 3D the outer faces. The limiter bounds u at all the points.
+    """
+    solid, sites = cells.dim == 3, cells.volumes()
+    if solid:
+        periodic = not cells.shapes.continuous
+        sites = cells.faces(None if periodic else cells.neighbour[: cells.count] < 0)
+    expressions = [fd.SpatialCoordinate(cells.mesh), function]
+    parts = cells.comm.allgather(
+        Sampler(cells, expressions, cube.NODES_AND_ENDS, on_face=solid)(sites)
+    )
+    points, values = (np.concatenate(part, axis=-2) for part in zip(*parts, strict=True))
+    return points, values
+
+
+def _squares(patches: int) -> np.ndarray:
+    """The corners of the little squares between the points of each patch."""
+    size = len(cube.NODES_AND_ENDS)
+    index = np.arange(patches * size**2).reshape(patches, size, size)
+    corners = index[:, :-1, :-1], index[:, 1:, :-1], index[:, 1:, 1:], index[:, :-1, 1:]
+    return np.stack(corners, axis=-1).reshape(-1, 4)
+
+
+def plot(
+    cells: Cells, function: Any, label: str, path: PathLike | None, axes: Any, style: dict[str, Any]
+) -> Any:
+    """Collective. Draw a discontinuous function as a curve, a map, or a solid's surface."""
+    if axes is None:
+        axes = _pyplot().figure().add_subplot(projection="3d" if cells.dim == 3 else None)
+    draw = _draw_curve if cells.dim == 1 else _draw_patches
+    draw(axes, *_gathered(cells, function), label, **style)
+    return finish(axes.figure, path, cells.comm)
+
+
+def _draw_curve(
+    axes: Any, points: np.ndarray, values: np.ndarray, name: str, /, **style: Any
+) -> None:
+    # A gap after each cell keeps the jumps from being drawn over.
+    x, y = (np.pad(a, ((0, 0), (0, 1)), constant_values=np.nan) for a in (points[0], values))
+    axes.plot(x.ravel(), y.ravel(), **style)
+    axes.set(xlabel="x", ylabel=name)
+
+
+def _draw_patches(
+    axes: Any, points: np.ndarray, values: np.ndarray, name: str, /, **style: Any
+) -> None:
+    squares, points, values = _squares(len(values)), points.reshape(len(points), -1), values.ravel()
+    colorbar = style.pop("colorbar", True)
+    if len(points) == 2:
+        triangles = np.vstack([squares[:, :3], squares[:, [0, 2, 3]]])
+        style = {"shading": "gouraud", "rasterized": True} | style
+        artist = axes.tripcolor(*points, values, triangles=triangles, **style)
+    else:
+        from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+        limits = style.pop("vmin", None), style.pop("vmax", None)
+        style = {"antialiased": False, "linewidth": 0, "rasterized": True} | style
+        artist = Poly3DCollection(points.T[squares], array=values[squares].mean(axis=1), **style)
+        artist.set_clim(*limits)
+        axes.add_collection3d(artist)
+        axes.auto_scale_xyz(*points)
+    axes.set_aspect("equal")
+    if colorbar:
+        axes.figure.colorbar(artist, ax=axes, label=name, shrink=0.8)
+
+
+def draw_history(history: Any) -> Any:
+    figure, panels = _pyplot().subplots(3, sharex=True, layout="constrained")
+    columns = {
+        "range of u": ("maximum", "minimum"),
+        "∫ M u": ("mass",),
+        "cells, in total": ("limited_cells", "repaired_cells"),
+    }
+    for axes, (label, names) in zip(panels, columns.items(), strict=True):
+        for name in names:
+            axes.plot(history.t, getattr(history, name), label=name.removesuffix("_cells"))
+        axes.set_ylabel(label)
+        if len(names) > 1:
+            axes.legend()
+    panels[-1].set_xlabel("t")
+    return figure

@@ -1,0 +1,45 @@
+"""Starts an evolution from a checkpoint."""
+
+from typing import Any
+
+from ..errors import InputError, InputTypeError
+from ..problem.problem import ConvectionDiffusionProblem
+from .checkpoint import Checkpoint, read_memory
+
+#: The options that each part of the evolution's memory holds for.
+_SPACE = ("bounds", "bounds_at", "limit", "method")
+_VALID_FOR = {"system": _SPACE, "integrator": (*_SPACE, "scheme")}
+
+
+def load_into(
+    problem: ConvectionDiffusionProblem, checkpoint: Any, options: dict[str, Any]
+) -> dict[str, Any]:
+    """Collective. Put the saved state in `u` and `t`; return the memory that `options` can use."""
+    if not isinstance(checkpoint, Checkpoint):
+        raise InputTypeError(
+            f"restart is {checkpoint!r}. Read the file first, with saved = Checkpoint(path); build "
+            "the problem on saved.mesh; and give restart=saved."
+        )
+    if problem.cells.mesh is not checkpoint.mesh:
+        raise InputError(
+            "The problem is not on the checkpoint's mesh. Build u and the coefficients on "
+            "checkpoint.mesh, which knows where each saved cell has gone."
+        )
+    memory = read_memory(checkpoint, problem.cells)
+    evolution = memory["evolution"]
+    problem.nodal.write(problem.u, evolution["state"].owned)
+    problem.write_solution()
+    problem.t.assign(evolution["t"])
+    for part, names in _VALID_FOR.items():
+        if not all(
+            _agree(options[name], memory["options"].get(name, options[name])) for name in names
+        ):
+            evolution.pop(part, None)
+    return memory
+
+
+def _agree(now: Any, saved: Any) -> bool:
+    """Whether two options are equal, leaving out settings that only one release knows."""
+    if isinstance(now, dict) and isinstance(saved, dict):
+        return all(now[key] == saved[key] for key in now.keys() & saved.keys())
+    return bool(now == saved)

@@ -1,0 +1,88 @@
+"""A time series for ParaView."""
+
+import math
+import re
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from ..errors import InputError
+from ..mesh.nodal import NodalValues
+from ..stepping.evolution import Evolution
+from .files import on_first_rank
+
+_ENTRY = re.compile(r'<DataSet timestep="([^"]+)" file="[^"]+" />\n')
+_LIMITED = "times_limited"
+
+
+class VTKSeries:
+    """Writes u as quadratic Lagrange cells, and how often each cell has been limited.
+
+    Parameters
+    ----------
+    resumed_at
+        Entries up to this time that the file already has are kept; None starts it afresh.
+
+    Attributes
+    ----------
+    last : float
+        The time of the last entry.
+    """
+
+    def __init__(self, path: Path, evolution: Evolution, resumed_at: float | None) -> None:
+        if path.suffix != ".pvd":
+            raise InputError(f"{path.name} cannot hold a VTK series. Give a name ending in .pvd.")
+        self._path, self._evolution, cells = path, evolution, evolution.system.cells
+        # These are VTK's own points. Filling them here keeps rounding from crossing a bound.
+        space = fd.FunctionSpace(
+            cells.mesh, "DG" if cells.dim == 1 else "DQ", 2, variant="equispaced"
+        )
+        self._nodal = NodalValues(space, cells)
+        self._own = [
+            fd.Function(space, name=n) for n in (evolution.problem.solution.name(), _LIMITED)
+        ]
+        self._names: list[str] | None = None
+        self._open(lambda time: resumed_at is not None and time <= resumed_at)
+
+    def _open(self, keep: Callable[[float], bool]) -> None:
+        comm = self._evolution.system.cells.comm
+        self.last = on_first_rank(comm, lambda: self._trim(keep))
+        self._file = fd.VTKFile(
+            str(self._path), comm=comm, mode="a" if self.last > -math.inf else "w"
+        )
+
+    def _trim(self, keep: Callable[[float], bool]) -> float:
+        """Drop the later entries, and one that a kill cut short; return the last time left."""
+        self._path.with_suffix("").mkdir(exist_ok=True)
+        text = self._path.read_text(errors="replace") if self._path.exists() else ""
+        kept = [entry for entry in _ENTRY.finditer(text) if keep(float(entry[1]))]
+        if not kept:
+            return -math.inf
+        self._path.write_text(text[: kept[-1].end()] + "</Collection>\n</VTKFile>\n")
+        return float(kept[-1][1])
+
+    def write(self, fields: list[Any]) -> None:
+        """Collective. Add the published state; it replaces any entries that are not earlier."""
+        evolution, system, names = (
+            self._evolution,
+            self._evolution.system,
+            [f.name() for f in fields],
+        )
+        if self._names not in (None, names):
+            raise InputError(
+                f"{self._path.name} was begun with the fields {self._names}, and now gets {names}. "
+                "Give the same ones each time, or start another file."
+            )
+        self._names = names
+        if evolution.t <= self.last:
+            self._open(lambda time: time < evolution.t)
+        problem, counts = evolution.problem, system.limiter.counts.owned
+        state = problem.nodal.read(problem.solution)
+        bounded = system.limit and problem.solution is problem.u
+        self._nodal.write(self._own[0], state, system.bounds if bounded else None)
+        self._nodal.write(self._own[1], np.broadcast_to(counts, state.shape))
+        self._file.write(*self._own, *fields, time=evolution.t)
+        self.last = evolution.t
