@@ -1,0 +1,179 @@
+"""The Fokker–Planck equation, as weighted diffusion."""
+
+import copy
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from .bounds.cell_limiter import CellLimiter
+from .errors import InputError, InputTypeError, checked_keywords
+from .mesh import cube
+from .mesh.cells import Field
+from .mesh.nodal import NodalValues
+from .method.ddg import DEFAULT_METHOD
+from .pointwise.dependencies import Watch, depends_on, inputs, substitute
+from .pointwise.sampler import Sampler
+from .problem import coefficients
+from .problem.conditions import Condition, Dirichlet, Neumann, Robin
+from .problem.limits import Limits
+from .problem.mesh_checks import checked_cells, refuse_at
+from .problem.problem import ConvectionDiffusionProblem
+from .space.mass import Mass
+
+#: V is shifted by a multiple of this, so that e^(−V) stays far from overflow.
+_SHIFT = 100
+#: The most by which V may vary: products of two weights must not underflow.
+_SPAN = 300
+
+
+class FokkerPlanckProblem(ConvectionDiffusionProblem):
+    """ρ_t = div(D (∇ρ + ρ ∇V)) + s for a density ρ ≥ 0 in a potential V.
+
+    It is solved as M u_t = div(D M ∇u) + s with M = e^(−V) and u = ρ/M. So ∫ρ is kept, and the
+    equilibrium e^(−V), a constant u, is kept to rounding. Give the problem to `MPSStepper`, which
+    updates `rho`. The stepper's bounds and its report's range are those of u; its mass is ∫ρ.
+
+    Parameters
+    ----------
+    rho : firedrake.Function
+        The density, in DQ2 (DG2 on intervals). It is non-negative at its nodes and at the points
+        written to VTK. It may be assigned to between steps.
+    potential
+        V: a scalar that depends on x alone. If a `Constant` or a `Function` in it is assigned to,
+        ρ goes on from its present values.
+    diffusivity
+        D: a scalar or a matrix, in x, t and ρ.
+    source, bcs, t, initial
+        As for `ConvectionDiffusionProblem`, all in terms of ρ.
+
+    Attributes
+    ----------
+    u : firedrake.Function
+        ρ/M.
+    weight
+        M, as UFL. If the least V is beyond ±50, the nearest multiple of 100 is taken off V first.
+    """
+
+    #: Against 2, this halves the error for a step that is a few per cent shorter.
+    least_beta0 = 4.0
+    _written: np.ndarray
+
+    @checked_keywords
+    def __init__(
+        self,
+        rho: Any,
+        potential: Any,
+        *,
+        diffusivity: Any = 1,
+        source: Any = None,
+        bcs: Iterable[Condition] | Condition | None = (),
+        t: Any = None,
+        initial: Any = None,
+    ) -> None:
+        if not isinstance(rho, fd.Function):
+            raise InputTypeError(
+                f"rho is a {type(rho).__name__}; give Function(FunctionSpace(mesh, 'DQ', 2))."
+            )
+        space = rho.function_space()
+        self.rho, self.cells = rho, checked_cells(space)
+        self.nodal = NodalValues(space, self.cells)
+        potential = coefficients.scalar("The potential", potential)
+        self.potential = coefficients.plain("The potential", potential, rho)
+        if depends_on(self.potential, rho, t):
+            raise InputError(
+                "The potential depends on rho or t, but it may depend on x alone. Keep it in a "
+                "Function or a Constant, and assign to that between steps."
+            )
+        self._potential = Watch(inputs(self.potential), self.cells.comm)
+        self._shift = fd.Constant(0.0)
+        self._weigh()
+        u, weight = fd.Function(space, name="u"), fd.exp(self._shift - self.potential)
+
+        def in_u(expression: Any) -> Any:
+            return substitute(expression, rho, weight * u)
+
+        if initial is None:
+            self._divide(u)
+        else:
+            initial = coefficients.scalar("The initial density", initial) / weight
+        bcs = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
+        super().__init__(
+            u,
+            diffusivity=weight * in_u(coefficients.diffusivity(diffusivity, self.cells.dim)),
+            weight=weight,
+            source=in_u(coefficients.source(source)),
+            bcs=[_in_terms_of_u(condition, weight, in_u) for condition in bcs],
+            t=t,
+            initial=initial,
+        )
+        if self.projection and self.projection.values.low < 0:
+            raise InputError("The initial density is negative somewhere. Give ρ ≥ 0.")
+        self._state = Field(self.cells, self.cells.nodes)
+        mass = Mass(self.cells, fd.Constant(1.0), DEFAULT_METHOD.rule)
+        self._limiter = CellLimiter(mass, DEFAULT_METHOD, "nodes")
+        self._limiter.set_bounds(Limits(0.0))
+        self.write_solution()
+
+    @property
+    def solution(self) -> Any:
+        return self.rho
+
+    def _weigh(self) -> None:
+        """Collective. Take in the present potential."""
+        cells = self.cells
+        (values,) = Sampler(cells, [self.potential], cube.NODES)(cells.volumes())
+        message = "The potential is NaN or infinite in {where}. Give a finite one."
+        refuse_at(cells, cells.volumes(), ~np.isfinite(values).all(axis=1), message)
+        low, high = cells.min(values), cells.max(values)
+        if high - low > _SPAN:
+            raise InputError(
+                f"The potential spans {high - low:.4g}, and e^(−V) underflows beyond {_SPAN}. Take "
+                f"a smaller domain, or cap it with min_value(V, {math.floor(low) + _SPAN - 1})."
+            )
+        self._shift.assign(shift := _SHIFT * round(low / _SHIFT))
+        self._equilibrium = np.exp(shift - values)
+
+    def _divide(self, u: Any) -> None:
+        """Collective. Set `u` to ρ/M at the Gauss points, which keeps the mass of every cell."""
+        cells, values = self.cells, self.nodal.read(self.rho)
+        valid = np.isfinite(values) & (values >= -1e-14 * abs(values).max(axis=1, keepdims=True))
+        message = (
+            "rho is negative, NaN or infinite in {where}. Give ρ ≥ 0; a formula is best given as "
+            "`initial`."
+        )
+        refuse_at(cells, cells.volumes(), ~valid.all(axis=1), message)
+        self.nodal.write(u, np.maximum(values, 0) / self._equilibrium)
+
+    def read_solution(self) -> None:
+        moved = self._potential.changes()
+        if moved:
+            self._weigh()
+        if moved or self.cells.any(not np.array_equal(self.rho.dat.data_ro, self._written)):
+            self._divide(self.u)
+            self._potential.accept()
+            self._written = self.rho.dat.data_ro.copy()
+
+    def write_solution(self) -> None:
+        # M u is no polynomial, and its interpolant may dip below zero between the nodes. Scaling
+        # mends that, and keeps each cell's mass; only a run with no limiter has a negative one.
+        self._state.owned[:] = self.nodal.read(self.u) * self._equilibrium
+        self._limiter.set_scales(self._limiter.survey(self._state))
+        _, means = self._limiter.mass.means(self._state.all, slice(self.cells.count))
+        self._limiter(self._state, np.flatnonzero(means >= 0))
+        self.nodal.write(self.rho, self._state.owned, self._limiter.bounds)
+        self._written = self.rho.dat.data_ro.copy()
+
+
+def _in_terms_of_u(condition: Any, weight: Any, in_u: Any) -> Any:
+    condition = copy.copy(condition)
+    if isinstance(condition, Dirichlet):
+        condition.value = in_u(condition.value) / weight
+    elif isinstance(condition, Neumann):
+        condition.inflow = in_u(condition.inflow)
+    elif isinstance(condition, Robin):
+        condition.coefficient = in_u(condition.coefficient) * weight
+        condition.ambient = in_u(condition.ambient) / weight
+    return condition

@@ -1,0 +1,189 @@
+"""Moves a solution from one mesh to another."""
+
+import math
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from .bounds.cell_limiter import CellLimiter
+from .bounds.points import checked_bounds_at
+from .errors import InputError, InputTypeError, checked_keywords
+from .mesh import cube
+from .mesh.cells import Cells, Field
+from .mesh.nodal import NodalValues
+from .method.ddg import DEFAULT_METHOD
+from .method.quadrature import Rule
+from .pointwise.dependencies import nodes
+from .pointwise.sampler import Map, Sampler
+from .problem import coefficients
+from .problem.limits import Limits, checked_bounds
+from .problem.mesh_checks import checked_cells, refuse_at
+from .space.mass import Mass
+
+#: The most parts into which a target cell is cut along each axis, by dimension.
+_MOST_PARTS = {1: 64, 2: 8, 3: 4}
+#: How many points a rank has located at once.
+_BATCH = 200_000
+#: The part of ∫ M |u| that quadrature may miss before the transfer is refused.
+_MOST_MISSED = 0.05
+
+
+class _Side:
+    """A function with its cells, its weight, and a limiter on them."""
+
+    def __init__(self, name: str, function: Any, weight: Any, bounds_at: str) -> None:
+        self.cells = cells = checked_cells(function.function_space())
+        self.nodal = NodalValues(function.function_space(), cells)
+        weight = coefficients.scalar("The weight", weight)
+        places = [node for node in nodes(weight) if isinstance(node, fd.SpatialCoordinate)]
+        if places:
+            weight = ufl.replace(weight, dict.fromkeys(places, fd.SpatialCoordinate(cells.mesh)))
+        self.weight = coefficients.plain(
+            f"The {name}'s weight", weight, fd.Function(cells.constants)
+        )
+        self.mass = Mass(cells, self.weight, DEFAULT_METHOD.rule)
+        positive = np.isfinite(self.mass.weights.owned) & (self.mass.weights.owned > 0)
+        message = "The weight is not positive in {where}. M must be above zero everywhere."
+        refuse_at(cells, cells.volumes(), ~positive.all(axis=1), message)
+        self.limiter = CellLimiter(self.mass, DEFAULT_METHOD, bounds_at)
+        self.state = Field(cells, cells.nodes)
+
+
+def _composite(source: Cells, target: Cells) -> Rule:
+    """Gauss points on as many parts of a target cell as source cells fit along it."""
+    fine, coarse = (
+        np.linalg.norm(cells.shapes.tangents(np.arange(cells.count)), axis=2)
+        for cells in (source, target)
+    )
+    ratio = max(
+        target.max(pick(coarse, 1)) / source.min(pick(fine, 1)) for pick in (np.min, np.max)
+    )
+    parts = min(max(math.ceil(ratio - 1e-6), 1), _MOST_PARTS[target.dim])
+    points, weights = DEFAULT_METHOD.rule
+    return Rule(((np.arange(parts)[:, None] + points) / parts).ravel(), np.tile(weights, parts))
+
+
+def _values_at(source: Any, points: np.ndarray) -> np.ndarray:
+    """Collective. The source at this rank's points, wherever their cells are; NaN outside."""
+    cloud = fd.VertexOnlyMesh(
+        source.function_space().mesh(), points, redundant=False, missing_points_behaviour="ignore"
+    )
+    found = fd.Function(fd.FunctionSpace(cloud, "DG", 0)).interpolate(source)
+    ordered = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
+    ordered.dat.data[:] = np.nan
+    return ordered.interpolate(found).dat.data_ro.copy()
+
+
+def _project(source: Any, new: _Side, rule: Rule) -> None:
+    """Collective. Set the new state to the M-weighted projection of `source`."""
+    cells = new.cells
+    basis = cube.tensor(*[cube.basis(rule.points)] * cells.dim)
+    products = np.einsum("qi,qj->qij", basis, basis).reshape(len(basis), -1)
+    parts = [fd.SpatialCoordinate(cells.mesh), new.weight, Map.MEASURE]
+    step, volumes = max(_BATCH // len(basis), 1), cells.volumes()
+    with Sampler(cells, parts, rule.points).loaded() as evaluate:
+        for start in range(0, int(cells.max(float(cells.count))), step):
+            rows = slice(start, start + step)
+            x, weight, volume = evaluate(volumes[rows])
+            points = np.ascontiguousarray(x.reshape(cells.dim, -1).T)
+            values = _values_at(source, points).reshape(weight.shape)
+            mass = weight * volume * rule.grid_weights(cells.dim)
+            mass /= mass.sum(axis=1, keepdims=True)
+            base = values[:, :1]
+            matrices = (mass @ products).reshape(-1, cells.nodes, cells.nodes)
+            loads = ((mass * (values - base)) @ basis)[:, :, None]
+            new.state.owned[rows] = base + np.linalg.solve(matrices, loads)[:, :, 0]
+    message = "The source's mesh does not reach {where} of the target's. Both must fill one domain."
+    refuse_at(cells, volumes, np.isnan(new.state.owned).any(axis=1), message)
+
+
+def _restore_mass(new: _Side, total: float, size: float, bounds: Limits) -> None:
+    """Collective. Move the means into `bounds`, and so that ∫ M u is `total`.
+
+    Cells take the difference in proportion to their distance from the nearer bound, so that one on
+    a bound stays there; failing that, to their distance from the bound ahead; failing that, alike.
+    """
+    cells, (low, high) = new.cells, bounds
+    capacity, means = new.mass.means(new.state.all, slice(cells.count))
+    inside = np.clip(means, low, high)
+    missing = total - cells.sum(capacity @ inside)
+    if max(abs(missing), cells.sum(capacity @ abs(means - inside))) > _MOST_MISSED * size:
+        raise InputError(
+            f"The source's mass is {total:.6g}, but within the bounds the target would get "
+            f"{total - missing:.6g}. Check that both meshes fill one domain, that the bounds hold "
+            "for the source, and that the target's mesh is not far too coarse."
+        )
+    ahead = high - inside if missing > 0 else inside - low
+    if abs(missing) > 1e-15 * size:
+        nearer = np.minimum(inside - low, high - inside)
+        for room in (nearer, ahead):
+            whole = cells.sum(capacity @ room)
+            if abs(missing) <= whole + 1e-14 * size and whole < np.inf:
+                inside += room * (missing / max(whole, abs(missing)))
+                break
+        else:
+            if whole < np.inf:
+                raise InputError(
+                    f"The bounds {bounds.for_user()} leave no room for the source's mass on the "
+                    "target's mesh, whose ∫ M differs a little. Widen them."
+                )
+            inside += missing / cells.sum(capacity.sum())
+    new.state.owned[:] += (inside - means)[:, None]
+
+
+@checked_keywords
+def transfer(
+    source: Any, target: Any, *, bounds: Any = None, weight: Any = 1, bounds_at: str = "nodes"
+) -> Any:
+    """Collective. Project `source` into `target`, keeping ∫ M u and the bounds; return `target`.
+
+    Where one mesh is a uniform refinement of the other, this is the exact L2 projection, limited,
+    and each coarse cell keeps its mass. Otherwise the mass that quadrature misses, which is of
+    third order, is shared among the cells that are away from the bounds.
+
+    Parameters
+    ----------
+    source, target : firedrake.Function
+        In DQ2 (DG2 on intervals), on two meshes of one domain and one communicator.
+    bounds : pair, optional
+        (lo, hi); either may be None. By default, the range of the source.
+    weight
+        M: a number, a formula in the coordinates of either mesh, or a pair with one for each.
+    bounds_at : {"nodes", "test_set", "everywhere"}
+        Where the bounds hold, as for `MPSStepper`.
+    """
+    limits, bounds_at = checked_bounds(bounds), checked_bounds_at(bounds_at)
+    for name, function in (("source", source), ("target", target)):
+        if not isinstance(function, fd.Function):
+            raise InputTypeError(
+                f"The {name} is a {type(function).__name__}; give a Function in DQ2."
+            )
+    meshes = [function.function_space().mesh() for function in (source, target)]
+    if len({(mesh.geometric_dimension, mesh.comm.size) for mesh in meshes}) > 1:
+        raise InputError(
+            "The meshes differ in dimension or communicator. Both must fill one domain."
+        )
+    weights = weight if isinstance(weight, (tuple, list)) and len(weight) == 2 else (weight, weight)
+    old = _Side("source", source, weights[0], bounds_at)
+    new = _Side("target", target, weights[1], bounds_at)
+    old.state.owned[:] = old.nodal.read(source)
+    message = "The source is NaN or infinite in {where}. Assign finite values to it."
+    refuse_at(old.cells, old.cells.volumes(), ~np.isfinite(old.state.owned).all(axis=1), message)
+    survey = old.limiter.survey(old.state, bounds_at)
+    if bounds is None:
+        # The two meshes measure ∫ M a little differently, which a constant has to make up for.
+        mean = survey.mass / new.cells.sum(new.mass.weights.owned.sum())
+        limits = survey.extent | (mean, mean)
+    else:
+        old.limiter.set_bounds(limits)
+        old.limiter.set_scales(survey)
+        old.limiter.check_means(old.state, "The source", "Widen the bounds, or leave them out.")
+    _project(source, new, _composite(old.cells, new.cells))
+    _restore_mass(new, survey.mass, survey.size, limits)
+    new.limiter.set_bounds(limits)
+    new.limiter.set_scales(survey)
+    new.limiter(new.state)
+    new.nodal.write(target, new.state.owned, limits)
+    return target
