@@ -13,6 +13,8 @@ if _find_spec("firedrake") is None:
 
 from .bounds.scaling_limiter import ScalingLimiter
 from .errors import MPSError, MPSWarning
+from .fokker_planck import FokkerPlanckProblem
+from .mesh_transfer import transfer
 from .method.ddg import DDG
 from .problem.conditions import Dirichlet, Neumann, Outflow, Robin
 from .problem.problem import ConvectionDiffusionProblem
@@ -27,6 +29,7 @@ __all__ = [
     "ConvectionDiffusionProblem",
     "ConvergenceTable",
     "Dirichlet",
+    "FokkerPlanckProblem",
     "MPSError",
     "MPSStepper",
     "MPSWarning",
@@ -35,4 +38,5 @@ __all__ = [
     "Robin",
     "ScalingLimiter",
     "ddg_form",
+    "transfer",
 ]

@@ -45,7 +45,8 @@ class MPSStepper:
     method : DDG
         The spatial method.
     scheme : str
-        "ssprk33", "ssprk43", "ssprk93", "ssprk104", "euler", or for long steps "implicit" or "rkl2".
+        "ssprk33", "ssprk43", "ssprk93", "ssprk104" or "euler"; for steps beyond their limit,
+        "implicit" or "rkl2".
     backend : {"auto", "ufl"}
         "ufl" assembles the form at each stage; "auto" takes the fastest path with the same answer.
     limit : bool
@@ -87,7 +88,7 @@ class MPSStepper:
         restart: Checkpoint | None = None,
     ) -> None:
         choices = Scheme(scheme, dt, bool(prove), rtol, atol, solver_parameters, options_prefix)
-        problem, method = checked_problem(problem), checked_method(method)
+        problem, method = checked_problem(problem), choices.suited(checked_method(method))
         limits = None if bounds is None else checked_bounds(bounds)
         bounds_at, backend = checked_bounds_at(bounds_at), checked_backend(backend)
         stride = checked_stride(record_every)
