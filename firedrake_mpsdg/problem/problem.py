@@ -50,6 +50,9 @@ class ConvectionDiffusionProblem:
         Projected into `u` now, with weight M. Without it, `u` is taken as it is.
     """
 
+    #: The automatic β0 is at least this.
+    least_beta0 = 2.0
+
     @checked_keywords
     def __init__(
         self,

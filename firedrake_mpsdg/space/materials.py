@@ -14,7 +14,7 @@ from ..pointwise.dependencies import depends_on, nodes
 from ..problem.problem import ConvectionDiffusionProblem
 
 
-def _varies(node: Any, u: Any) -> bool:
+def varies_in_space(node: Any, u: Any) -> bool:
     """Whether a terminal other than u varies in space."""
     if isinstance(node, fd.Function):
         return node is not u and node.ufl_element().family() != "Real"
@@ -31,9 +31,9 @@ def may_jump(expression: Any, cells: Cells, u: Any) -> bool:
     """Whether the two sides of a facet may see different values for one and the same u."""
     for node in nodes(expression):
         if isinstance(node, (classes.Condition, classes.Grad)):
-            if any(_varies(part, u) for part in nodes(node)):
+            if any(varies_in_space(part, u) for part in nodes(node)):
                 return True
-        elif _varies(node, u) and not _is_continuous(node, cells):
+        elif varies_in_space(node, u) and not _is_continuous(node, cells):
             return True
     return False
 
@@ -52,7 +52,8 @@ def one_sided(expression: Any, inward: Any, u: Any) -> Any:
         shifts = {
             part: part + ufl.dot(ufl.grad(part), inward)
             for part in parts
-            if _varies(part, u) and isinstance(part, (fd.Function, classes.SpatialCoordinate))
+            if varies_in_space(part, u)
+            and isinstance(part, (fd.Function, classes.SpatialCoordinate))
         }
         if shifts:
             moved[test] = ufl.replace(test, shifts)

@@ -114,7 +114,7 @@ class Penalty:
             smallest = np.maximum(smallest, entry[1])
         self._known = list({id(entry): entry for entry in used}.values()) or self._known
         share = np.broadcast_to(coercivity.default_share(smallest[1])[:, None], self._inner.shape)
-        on_facets = share + self._beyond(share) if beta0 is None else beta0
+        on_facets = beta0 or np.maximum(share + self._beyond(share), problem.least_beta0)
         on_walls = np.maximum(coercivity.WALL_SHARES * share, 2 * (beta0 or 0))
         self.enough = 2 * cells.max(smallest[1])
         self.short = self.enough > (beta0 or 2 * coercivity.MOST_SHARE)

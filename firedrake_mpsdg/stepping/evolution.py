@@ -10,6 +10,7 @@ from ..events import logged
 from ..pointwise.dependencies import Watch, depends_on, is_zero
 from ..problem.conditions import Neumann
 from .integrator import Step
+from .pace import Pace
 from .schemes import Scheme
 from .system import System
 
@@ -42,6 +43,7 @@ class Evolution:
             depends_on(part, problem.t) for part in problem.expressions
         )
         self._watch = Watch(problem.inputs(), system.cells.comm)
+        self._pace = Pace(system)
         self.integrator = scheme.integrator(system)
         problem.read_solution()
         problem.state_range()
@@ -86,6 +88,10 @@ class Evolution:
         finally:
             system.state = self.state
             self.assigned_mass += system.mass.total(self.state.owned) - before
+        if t != self.t:
+            self.start = t
+        if t != self.t or changes:
+            self._pace.forget()
         self.t = t
         self._watch.accept()
         system.policy.look(t)
@@ -98,6 +104,9 @@ class Evolution:
         span = horizon - min(self.start, self.t)
         longest = span / _FEWEST_STEPS if self._forced else math.inf
         totals, extent, remaining = enforcer.totals.copy(), self.system.extent, t_end - self.t
+        if not self.scheme.dt:
+            asked = min(self.integrator.dt, longest)
+            longest = min(longest, self._pace.longest(self.t, min(asked, horizon - self.start)))
         try:
             step = self.integrator.step(self.state, self.t, remaining, longest)
             if enforcer.totals[3]:
@@ -128,6 +137,7 @@ class Evolution:
             "assigned_mass": self.assigned_mass,
             "sources": sources,
             "walls": {str(c.names): x for c, x in zip(self.problem.bcs, walls, strict=True)},
+            "pace": self._pace.memory(),
             "system": system.memory(),
             "integrator": self.integrator.memory(),
         }
@@ -153,6 +163,7 @@ class Evolution:
         self.initial_mass = memory["initial_mass"]
         self.assigned_mass = memory["assigned_mass"] + gained + sum(walls.values())
         if "integrator" in memory:
+            self._pace.restore(memory["pace"])
             self.integrator.restore(memory["integrator"])
         self.integrator.prepare(self.state, self.t)
         self.publish()

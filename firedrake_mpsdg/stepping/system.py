@@ -68,6 +68,8 @@ class System:
         self.slack = 0.1
         self.version, self._step, self._unfit = 0, (0.0, 0.0), True
         self._clipped_to: Limits | None = None
+        #: If coefficients are invalid somewhere in `states`, the part in which they are not.
+        self._checked: Limits | None = None
 
     @property
     def bounds(self) -> Limits:
@@ -137,6 +139,8 @@ class System:
             self._apply_bounds()
         if self.stiffness.nonlinear:
             self.cover(self.extent)
+        if self._checked is not None and not self._checked.holds(self.bounds.clip(self.extent)):
+            self._check_taken(t)
 
     def covers(self, extent: Limits) -> bool:
         """Whether `states` is wide enough for a state with this hull."""
@@ -162,7 +166,13 @@ class System:
             return
         problem = self.problem
         changes = None if self._unfit else Changes([problem.t])
-        problem.check_values(np.linspace(*self._taken(), 5), times[-1], changes)
+        try:
+            problem.check_values(np.linspace(*self.states, 5), times[-1], changes)
+            self._checked = None if self._unfit else self._checked
+        except InputError:
+            # `states` has slack, which u may never use. Until it changes, u itself is watched.
+            self._checked = EMPTY
+            self._check_taken(times[-1])
         self.operator.refresh(self.space.fit(self.states, times[-1]))
         self.enforcer.passages = Passages(
             self.space, np.linspace(*self.states, 5)[[2, 4, 0, 1, 3]], times[-1]
@@ -170,10 +180,14 @@ class System:
         self.times, self._unfit = times, False
         self.version += 1
 
-    def _taken(self) -> Limits:
-        """Collective. The values at which coefficients are evaluated: `states` has slack."""
-        values = self.state.owned
-        return self.bounds.clip(self.policy.data | (self.cells.min(values), self.cells.max(values)))
+    def _check_taken(self, t: float) -> None:
+        """Collective. Check the coefficients at the values that u and the data really take."""
+        values, checked = self.state.owned, self._checked or EMPTY
+        taken = self.policy.data | (self.cells.min(values), self.cells.max(values))
+        taken = self.bounds.clip(taken)
+        if not checked.holds(taken):
+            self.problem.check_values(np.linspace(*taken, 5), t)
+            self._checked = checked | taken
 
     def memory(self) -> dict[str, Any]:
         """What a restart needs, the same on every rank."""

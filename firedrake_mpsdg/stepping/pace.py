@@ -1,0 +1,114 @@
+"""Keeps automatic steps short enough to follow coefficients and data that depend on t."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..pointwise.dependencies import depends_on, nodes, substitute
+from ..space.materials import varies_in_space
+from .system import System
+
+#: So many steps are judged at once.
+_WINDOW = 16
+#: Over a step, a parabola must match each signal to this part of its range.
+_TOLERANCE = 1e-4
+#: The point at which they are compared: no simple fraction, so that no period hides there.
+_PROBE = (3 - math.sqrt(3)) / 6
+#: A jump is crossed by a step that has been halved this often.
+_HALVINGS = 20
+
+
+def _factors(expression: Any, t: Any, u: Any) -> Iterator[Any]:
+    """The largest scalar parts that depend on t alone."""
+    if expression is t or not depends_on(expression, t):
+        return
+    if not any(node is u or varies_in_space(node, u) for node in nodes(expression)):
+        if isinstance(expression, ufl.classes.Condition):
+            yield ufl.conditional(expression, 1, 0)
+            return
+        if not expression.ufl_free_indices:
+            yield expression
+            return
+    for operand in expression.ufl_operands:
+        yield from _factors(operand, t, u)
+
+
+class Pace:
+    """Stability alone would let a step pass over whole periods of a source, or over a switch.
+
+    The signals are the expressions at the centres of cells and walls, and their parts in t alone.
+    A front that moves, as in `x < t`, jumps somewhere in every step, and is held still for this.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system, problem = system, system.problem
+        self._cells, t, u = problem.cells, problem.t, problem.u
+        volumes, centre = self._cells.volumes(), np.array([0.5])
+        wholes = [(part, volumes) for part in (problem.diffusivity, problem.flux, problem.source)]
+        for condition, walls in zip(problem.bcs, problem.walls, strict=True):
+            wholes += [(part, walls) for part in condition.data.values()]
+        factors = dict.fromkeys(part for whole, _ in wholes for part in _factors(whole, t, u))
+        signals = [(part, volumes) for part in factors]
+        self._held = fd.Constant(0.0)
+        for whole, sites in wholes:
+            fronts = {
+                test: substitute(test, t, self._held)
+                for test in nodes(whole)
+                if isinstance(test, ufl.classes.Condition)
+                and any(part is u or varies_in_space(part, u) for part in nodes(test))
+            }
+            whole = ufl.replace(whole, fronts) if fronts else whole
+            signals += [(whole, sites)] * (whole not in factors and depends_on(whole, t))
+        self._signals = [(problem.sampler([p], centre, at.on_face), at) for p, at in signals]
+        self._ranges = np.zeros(len(self._signals))
+        self.forget()
+
+    def forget(self) -> None:
+        """Judge the next step anew."""
+        self._until, self._asked, self._allowed = -math.inf, 0.0, 0.0
+
+    def memory(self) -> list[float]:
+        """What a restart needs."""
+        return [self._until, self._asked, self._allowed, *self._ranges.tolist()]
+
+    def restore(self, memory: list[float]) -> None:
+        """Take back what `memory` gave, unless the problem has changed."""
+        if len(memory) == 3 + len(self._ranges):
+            self._until, self._asked, self._allowed, *self._ranges[:] = memory
+
+    def longest(self, t: float, dt: float) -> float:
+        """Collective. The longest step from `t` that follows the data, if it is below `dt`."""
+        if not self._signals or dt == math.inf:
+            return math.inf
+        if dt > 1.3 * self._asked or t + min(dt, self._allowed) > self._until:
+            self._held.assign(t)
+            step, shortest = dt, max(dt / 2**_HALVINGS, 1e3 * math.ulp(t))
+            while not (count := self._followed(t, step)) and step > shortest:
+                step /= 2
+            self._until, self._asked, self._allowed = t + (count + 1e-6) * step, dt, step
+        return self._allowed if self._allowed < self._asked else math.inf
+
+    def _followed(self, t: float, dt: float) -> int:
+        """Collective. How many steps of the window follow the data before one does not."""
+        times = t + dt * (np.arange(_WINDOW + 1)[:, None] + [0, 0.5, _PROBE]).ravel()[:-2]
+        start, middle = 2 * (_PROBE - 0.5) * (_PROBE - 1), 4 * _PROBE * (1 - _PROBE)
+        end = 1 - start - middle
+        state = self._system.states.high or self._system.states.low
+        sums = np.zeros((len(self._signals), _WINDOW + 2))
+        for row, (sampler, sites) in zip(sums, self._signals, strict=True):
+            for _, (values,) in sampler.chunks(sampler.enough(sites), state, times):
+                values = np.moveaxis(values, -3, 0).reshape(len(times), -1)
+                # Data may be undefined beyond the end of the run.
+                values = np.where(np.isfinite(values), values, np.nan)
+                parabola = start * values[:-1:3] + middle * values[1::3] + end * values[3::3]
+                row[:-2] += np.nansum(abs(values[2::3] - parabola), axis=1)
+                row[-2] += np.nansum(np.fmax.reduce(values) - np.fmin.reduce(values))
+                row[-1] += np.nansum(abs(values[0]))
+        sums = self._cells.sum(sums)
+        self._ranges = np.maximum(self._ranges, sums[:, -2])
+        allowed = _TOLERANCE * self._ranges + 1e-12 * sums[:, -1]
+        return int(np.cumprod((sums[:, :-2] <= allowed[:, None]).all(axis=0)).sum())
