@@ -5,7 +5,7 @@ Check this file first when moving to another Firedrake release.
 
 import ctypes
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
@@ -22,33 +22,37 @@ from pyop2.global_kernel import compile_global_kernel
 __all__ = ["Limiter"]
 
 # PyOP2 compiles with -ffast-math, which would drop our tests for NaN and reorder the sums that
-# keep a constant state exactly constant.
-STRICT_MATH = ("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast")
+# keep a constant state exactly constant. Later flags override its own.
+_FLAGS = (
+    *("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"),
+    *("-O2", "-ftree-vectorize", "-fopenmp-simd", "-fno-strict-aliasing"),
+    *("-Wno-unused", "-Wno-psabi"),
+)
 
 
-def load_library(source: str, comm: Any, flags: Sequence[str] = ()) -> ctypes.CDLL:
+def load_library(source: str, comm: Any) -> ctypes.CDLL:
     """Collective. Compile C through PyOP2's compiler and its caches."""
-    return compilation.load(source, "c", cppargs=(*STRICT_MATH, *flags), ldargs=("-lm",), comm=comm)
+    return compilation.load(source, "c", cppargs=_FLAGS, ldargs=("-lm",), comm=comm)
 
 
-def subset_loop(source: str, name: str, cells: Any, *args: Any) -> Callable[..., int]:
-    """Collective. Compile a `par_loop` over a subset of the set `cells`; return its C function.
+def compiled_par_loop(
+    source: str, name: str, width: int, pointers: int, comm: Any
+) -> Callable[..., int]:
+    """Collective. Compile a `par_loop` over packets of `width` cell numbers; return its C function.
 
-    The function takes the first and the last position in an array of cell numbers, the address of
-    that array, and the address of each of `args`. Calling it directly lets the subset change at
-    each call, and skips some 50 µs of Python.
+    The function takes the first and the last packet, the address of the cell numbers, and
+    `pointers` more addresses that reach the kernel as they are. Calling it directly lets the
+    number of packets change at each call, and skips some 50 µs of Python.
     """
     # Loopy's caches tell C kernels apart by their names alone.
     unique = f"{name}_{hashlib.sha1(source.encode()).hexdigest()[:12]}"
-    source = f"#define {name} {unique}\n{source}\n#undef {name}\n"
-    kernel = op2.Kernel(source, unique, ldargs=(*STRICT_MATH, "-fopenmp-simd", "-Wno-unused"))
-    loop = op2.ParLoop(kernel, op2.Subset(cells, np.empty(0, dtype=np.int32)), *args)
-    return compile_global_kernel(loop.global_kernel, loop.comm)
-
-
-def raw_numbers() -> Any:
-    """An argument for `subset_loop` that reaches the kernel as a bare pointer to doubles."""
-    return op2.PassthroughArg(op2.OpaqueType("double *"), 0)
+    kernel = op2.Kernel(
+        f"#define {name} {unique}\n{source}\n#undef {name}\n", unique, ldargs=_FLAGS
+    )
+    packets = op2.Set(1, comm=comm)
+    numbers = op2.Dat(packets**width, dtype=np.int32)(op2.READ)
+    others = [op2.PassthroughArg(op2.OpaqueType("void *"), 0) for _ in range(pointers)]
+    return compile_global_kernel(op2.ParLoop(kernel, packets, numbers, *others).global_kernel, comm)
 
 
 def one_form_assembler(form: Any) -> Callable[..., Any]:

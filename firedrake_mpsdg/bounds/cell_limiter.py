@@ -1,12 +1,9 @@
 """Runs the limiter's `par_loop` kernels on chosen cells of a state."""
 
-import functools
 from collections.abc import Callable
-from importlib import resources
 from typing import NamedTuple
 
 import numpy as np
-from pyop2 import op2
 
 from .. import _firedrake
 from ..events import logged
@@ -16,7 +13,7 @@ from ..method.gamma import choose_gamma, line_moments
 from ..problem.limits import Limits
 from ..problem.mesh_checks import refuse_at
 from ..space.mass import Mass
-from .points import tables
+from .points import PACKET, limiter_source
 
 #: Relative to the size of u or of its integral, a difference this small is rounding.
 ROUNDING = 1e-14
@@ -51,6 +48,11 @@ class CellLimiter:
         self.bounds = Limits()
         self._settings, self.tally = np.array([*self.bounds, 0.0, 0.0]), np.zeros(3)
         self._all = np.arange(self.cells.count, dtype=np.int32)
+        # `struct limiter` in limiter.c
+        fields = (mass.weights, self.gamma, self.excess, self.counts)
+        words = [*(f.address for f in fields), self._settings.ctypes.data, self.tally.ctypes.data]
+        self._data = np.array(words, dtype=np.uintp)
+        self._address = self._data.ctypes.data
         self.refresh()
 
     def refresh(self) -> None:
@@ -67,32 +69,19 @@ class CellLimiter:
             signs = np.sign(np.take_along_axis(tangents, leading[:, :, None], axis=2)[:, :, 0])
             self.gamma.owned[:] = method.gamma * signs
         self._centred = not cells.any(self.gamma.owned)
-        self._kernel = functools.cache(self._compile)
         self._limit = self._kernel("limit", self.bounds_at)
-        arrays = (
-            self.mass.weights.all,
-            self.gamma.all,
-            self.excess.all,
-            self.counts.all,
-            self._settings,
-            self.tally,
-        )
-        self._addresses = [array.ctypes.data for array in arrays]
+        self._survey = self._kernel("survey", "test_set")
 
-    def _compile(self, name: str, bounds_at: str) -> Callable[..., int]:
-        cells = self.cells
-        # The state is a stand-in: each call gives the address of its own.
-        state = op2.Dat(cells.set**cells.nodes, dtype=np.float64)
-        arguments = [self.mass.weights.dat(op2.READ), self.gamma.dat(op2.READ)]
-        if name == "limit":
-            arguments = [state(op2.RW), *arguments, self.excess.dat(op2.RW)]
-            arguments += [self.counts.dat(op2.RW)]
-            arguments += [_firedrake.raw_numbers(), _firedrake.raw_numbers()]
-        else:
-            arguments = [state(op2.READ), *arguments, _firedrake.raw_numbers()]
-        source = tables(cells.dim, bounds_at, self.method.lobatto_points, self._centred)
-        source += "\n" + resources.files(__package__).joinpath("limiter.c").read_text()
-        return _firedrake.subset_loop(source, name, cells.set, *arguments)
+    def _kernel(self, name: str, bounds_at: str) -> Callable[..., int]:
+        cells, pointers = self.cells, 3 + (name == "survey")
+        source = limiter_source(cells.dim, bounds_at, self.method.lobatto_points, self._centred)
+        return _firedrake.compiled_par_loop(source, name, PACKET, pointers, cells.comm)
+
+    def _run(
+        self, kernel: Callable[..., int], chosen: np.ndarray, state: Field, *more: int
+    ) -> None:
+        first, packets = chosen.ctypes.data, -(-len(chosen) // PACKET)
+        kernel(0, packets, first, first + chosen.nbytes, state.address, self._address, *more)
 
     def set_bounds(self, bounds: Limits) -> None:
         self.bounds = bounds
@@ -108,17 +97,17 @@ class CellLimiter:
     def __call__(self, state: Field, chosen: np.ndarray | None = None) -> None:
         """Limit the `chosen` owned cells, or all."""
         chosen = self._all if chosen is None else np.ascontiguousarray(chosen, dtype=np.int32)
-        self._limit(0, len(chosen), chosen.ctypes.data, state.address, *self._addresses)
+        self._run(self._limit, chosen, state)
 
     def survey(self, state: Field, bounds_at: str = "test_set") -> Survey:
         """Collective. The range of `state` on the test sets, or elsewhere, and its mass."""
-        found = np.array([-np.inf, -np.inf, 0.0, 0.0, 0.0])
-        addresses = (self._all.ctypes.data, state.address, *self._addresses[:2], found.ctypes.data)
-        self._kernel("survey", bounds_at)(0, len(self._all), *addresses)
+        found = np.array([np.inf, -np.inf, 0.0, 0.0, 0.0])[:, None].repeat(PACKET, axis=1)
+        kernel = self._survey if bounds_at == "test_set" else self._kernel("survey", bounds_at)
+        self._run(kernel, self._all, state, found.ctypes.data)
         comm = self.cells.comm
-        ranks = np.array(comm.allgather(found)) if comm.size > 1 else found[None]
-        (low, high), (mass, size) = ranks[:, :2].max(axis=0), ranks[:, 2:4].sum(axis=0)
-        return Survey(Limits(0.0 - float(low), float(high)), float(mass), float(size))
+        low, high, mass, _, size = np.hstack(comm.allgather(found)) if comm.size > 1 else found
+        extent = Limits(float(low.min()), float(high.max()))
+        return Survey(extent, float(mass.sum()), float(size.sum()))
 
     def check_means(self, state: Field, name: str, remedy: str) -> None:
         """Collective. Refuse a state with a mean that is out of bounds by more than rounding."""

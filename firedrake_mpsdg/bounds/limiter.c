@@ -1,143 +1,121 @@
-/* The weighted scaling limiter, as a par_loop kernel on one cell.
- *
- * u holds the values at the Gauss points. The tables that points.py puts before this file say where
- * the bounds must hold: POINTS fixed points, and the point at gamma on LINES lines along each axis;
- * or, with DEPTH above zero, the whole cell.
- */
+/* The weighted scaling limiter, as a par_loop kernel on a packet of cells, one cell to a lane. */
 
-#if DEPTH
-/* The least Bernstein coefficient after each axis has been halved depth[axis] more times, or `best`
- * if that is less. It is a lower bound for the polynomial that tightens fourfold with each halving.
- * Pruning only skips boxes that cannot change the result, so the order of the search is of no
- * account. */
-static double lowest(const double *b, const int *depth, double best, double slack) {
-  double least = b[0], sharpest = -1;
-  int axis = -1, step = 0;
-  for (int i = 0; i < NODES; i++) {
-    int final = 1;
-    for (int a = 0, stride = 1; a < DIM; a++, stride *= 3) {
-      if (i / stride % 3 != 1 || !depth[a]) continue;
-      const double bend = b[i - stride] - 2 * b[i] + b[i + stride];
-      if (bend > sharpest || axis < 0) sharpest = bend, axis = a, step = stride;
-      final = 0;
-    }
-    least = b[i] < least ? b[i] : least;
-    if (final && b[i] < best) best = b[i];
-  }
-  if (least >= best - slack) return best;
-  double halves[2][NODES];
-  int rest[DIM];
-  for (int a = 0; a < DIM; a++) rest[a] = depth[a] - (a == axis);
-  for (int i = 0; i < NODES; i++) {
-    if (i / step % 3 != 1) continue;
-    halves[0][i - step] = b[i - step];
-    halves[0][i] = (b[i - step] + b[i]) / 2;
-    halves[1][i] = (b[i] + b[i + step]) / 2;
-    halves[1][i + step] = b[i + step];
-    halves[0][i + step] = halves[1][i - step] = (halves[0][i] + halves[1][i]) / 2;
-  }
-  return lowest(halves[1], rest, lowest(halves[0], rest, best, slack), slack);
-}
-#endif
+struct limiter {
+  const double *weights, *gamma; /* for each cell: the integral of M times each basis function */
+  double *excess, *counts;
+  const struct settings { double low, high, rounding, negligible; } *settings;
+  struct tally { double scaled, offenders, dust; } *tally;
+};
 
-/* Widen [*low, *high] to hold the polynomial with nodal values d wherever the bounds must hold. */
-static inline void widen(const double *d, const double *gamma, double *low, double *high) {
-  double value[POINTS] = {0}, least = *low, most = *high;
-  for (int i = 0; i < NODES; i++) {
-    _Pragma("omp simd") for (int p = 0; p < POINTS; p++) value[p] += at_point[i][p] * d[i];
+struct cells {
+  int count;
+  size_t number[LANES];
+  double *at[LANES];
+  vec u[NODES], weight[NODES], gamma[DIM];
+};
+
+/* Spare lanes repeat the last cell. */
+INLINE void load(struct cells *c, const int32_t *number, const int32_t *end, double *state,
+                 const struct limiter *data) {
+  const double *weights[LANES];
+  c->count = end - number < LANES ? end - number : LANES;
+  EACH_LANE {
+    c->number[l] = number[l < c->count ? l : c->count - 1];
+    c->at[l] = state + c->number[l] * NODES, weights[l] = data->weights + c->number[l] * NODES;
+    UNROLL for (int a = 0; a < DIM; a++) c->gamma[a][l] = CENTRED ? 0 : data->gamma[c->number[l] * DIM + a];
   }
-#if DEPTH
-  double size = 0, turned[NODES];
-  int depth[DIM];
-  for (int i = 0; i < NODES; i++) turned[i] = -value[i], size = fmax(size, fabs(value[i]));
-  for (int a = 0; a < DIM; a++) depth[a] = DEPTH;
-  least = lowest(value, depth, least, 1e-15 * size);
-  most = -lowest(turned, depth, -most, 1e-15 * size);
-#else
-  _Pragma("omp simd reduction(min:least) reduction(max:most)") for (int p = 0; p < POINTS; p++) {
-    least = value[p] < least ? value[p] : least;
-    most = value[p] > most ? value[p] : most;
+  if (end - number >= 3 * LANES) EACH_LANE UNROLL for (int i = 0; i < NODES; i += 8) {
+    const size_t later = (size_t)number[2 * LANES + l] * NODES + i;
+    __builtin_prefetch(state + later), __builtin_prefetch(data->weights + later);
   }
-#endif
-#if LINES
-  for (int a = 0; a < DIM; a++) {
-    double series[3][LINES] = {{0}};
-    for (int k = 0; k < 3; k++)
-      for (int i = 0; i < NODES; i++)
-        for (int p = 0; p < LINES; p++) series[k][p] += along_line[a][k][i][p] * d[i];
-    for (int p = 0; p < LINES; p++) {
-      const double inner = series[0][p] + gamma[a] * (series[1][p] + gamma[a] * series[2][p]);
-      least = inner < least ? inner : least;
-      most = inner > most ? inner : most;
-    }
-  }
-#endif
-  *low = least, *high = most;
+  gather(c->u, (const double *const *)c->at);
+  gather(c->weight, weights);
 }
 
-enum { LOW, HIGH, ROUNDING, NEGLIGIBLE }; /* settings */
-enum { SCALED, OFFENDERS, DUST };         /* tally */
+INLINE double sum(vec values, mask chosen) {
+  double total = 0;
+  values = blend(chosen, values, splat(0));
+  EACH_LANE total += values[l];
+  return total;
+}
 
-/* Add the mass *excess to the cell, and scale u about its weighted mean into the bounds:
+/* Add the mass `excess` to each cell, and scale u about its weighted mean into the bounds:
  *
  *   u <- mean + theta (u - mean),  theta = min(1, (mean - low) / (mean - min u), ...).
  *
- * A mean beyond a bound is put on it, and the mass that this leaves over goes back into *excess for
- * the repair. What only rounding leaves over is added up as dust, so that none of it is lost. */
-static void limit(double *restrict u, const double *restrict weight, const double *restrict gamma,
-                  double *restrict excess, double *restrict count, const double *restrict settings,
-                  double *restrict tally) {
-  const double low = settings[LOW], high = settings[HIGH], base = u[NODES / 2];
-  double d[NODES], capacity = 0, moment = 0, theta = 0, beyond = 0;
-  for (int i = 0; i < NODES; i++) capacity += weight[i], moment += weight[i] * (u[i] - base);
-  const double share = 1 / capacity, offset = moment * share;
-  for (int i = 0; i < NODES; i++) d[i] = (u[i] - base) - offset;
-  double mean = base + (offset + *excess * share);
-  const int inside = low < mean && mean < high;
-  if (inside) {
-    const double below = low - mean, above = high - mean;
-    double least = below, most = above;
-    widen(d, gamma, &least, &most);
-    theta = 1;
-    if (least < below) theta = below / least, beyond = below - least;
-    if (most > above && above < theta * most) theta = above / most, beyond = most - above;
-    if (theta == 1 && *excess == 0) return;
-    /* A hair inside, so that evaluating the result cannot round it back out. */
-    if (theta < 1) theta *= 1 - 8e-15;
-  } else {
-    mean = mean <= low ? low : high;
-    for (int i = 0; i < NODES; i++) beyond = fabs(d[i]) > beyond ? fabs(d[i]) : beyond;
+ * A mean beyond a bound is put on it, and the mass that this leaves over goes back into `excess`
+ * for the repair. What only rounding leaves over is added up as dust, so none of it is lost. */
+INLINE void limit_lanes(struct cells *c, const struct limiter *data) {
+  const struct settings *settings = data->settings;
+  const vec low = splat(settings->low), high = splat(settings->high), base = c->u[NODES / 2];
+  const vec zero = splat(0), one = splat(1);
+  vec d[NODES], excess, capacity = zero, moment = zero;
+  EACH_LANE excess[l] = data->excess[c->number[l]];
+  EACH_NODE d[i] = c->u[i] - base, capacity += c->weight[i], moment += c->weight[i] * d[i];
+  const vec share = 1 / capacity, offset = moment * share;
+  EACH_NODE d[i] -= offset;
+  vec mean = base + (offset + excess * share);
+  const mask inside = (low < mean) & (mean < high);
+  mean = v_min(v_max(mean, low), high);
+
+  const vec below = low - mean, above = high - mean;
+  vec least = below, most = above;
+  widen(d, c->gamma, &least, &most);
+  const mask under = least < below, over = most > above;
+  const mask changes = (LANE_NUMBERS < c->count) & (under | over | ~inside | (excess != 0));
+  if (!any(changes)) return;
+  /* A hair inside, so that evaluating the result cannot round it back out. */
+  vec theta = v_min(blend(under, below / least, one), blend(over, above / most, one));
+  theta = blend(inside, blend(under | over, theta * (1 - 8e-15), one), zero);
+
+  vec left = excess;
+  EACH_NODE {
+    vec value = mean + theta * d[i];
+    if (HOLDS_NODES) value = v_min(v_max(value, low), high);
+    d[i] = blend(changes, value, c->u[i]);
+    left -= c->weight[i] * (d[i] - c->u[i]);
   }
-  double left = *excess;
-  for (int i = 0; i < NODES; i++) {
-    double value = mean + theta * d[i];
-    if (HOLDS_NODES) value = value < low ? low : value > high ? high : value;
-    left -= weight[i] * (value - u[i]);
-    u[i] = value;
+  put(c->at, d, c->count);
+
+  const vec real = v_min(settings->rounding * capacity, splat(settings->negligible));
+  const mask offends = changes & ~inside & (v_fabs(left) > real);
+  const mask scaled =
+      changes & ((below - least > settings->rounding) | (most - above > settings->rounding));
+  data->tally->dust += sum(left, changes & ~offends);
+  if (any(scaled)) {
+    data->tally->scaled += sum(one, scaled);
+    EACH_LANE data->counts[c->number[l]] -= scaled[l];
   }
-  const int offends =
-      !inside && (fabs(left) > settings[ROUNDING] * capacity || fabs(left) > settings[NEGLIGIBLE]);
-  *excess = offends ? left : 0;
-  *count += beyond > settings[ROUNDING];
-  tally[SCALED] += beyond > settings[ROUNDING];
-  tally[OFFENDERS] += offends;
-  tally[DUST] += offends ? 0 : left;
+  if (any(offends | (excess != 0))) {
+    data->tally->offenders += sum(one, offends);
+    for (int l = 0; l < c->count; l++) data->excess[c->number[l]] = offends[l] ? left[l] : 0;
+  }
 }
 
-/* found holds minus the least value, the greatest value, the integral of M u and that of M |u|,
- * and what rounding has taken from the first integral. */
-static void survey(const double *restrict u, const double *restrict weight,
-                   const double *restrict gamma, double *restrict found) {
-  const double base = u[NODES / 2];
-  double d[NODES], mass = 0, size = 0, least = -found[0] - base, most = found[1] - base;
-  const double below = least, above = most;
-  for (int i = 0; i < NODES; i++) d[i] = u[i] - base, mass += weight[i] * u[i];
-  for (int i = 0; i < NODES; i++) size += fabs(weight[i] * u[i]);
-  widen(d, gamma, &least, &most);
-  if (least < below) found[0] = -(base + least);
-  if (most > above) found[1] = base + most;
-  const double term = mass - found[4], sum = found[2] + term;
-  found[4] = (sum - found[2]) - term;
-  found[2] = sum;
-  found[3] += size;
+static void limit(const int32_t *packet, const void *end, void *state, const void *data) {
+  for (const int32_t *at = packet; at < packet + PACKET && at < (int32_t *)end; at += LANES) {
+    struct cells cells;
+    load(&cells, at, end, state, data);
+    limit_lanes(&cells, data);
+  }
+}
+
+/* For each lane, `found` holds the least value, the greatest, the integral of M u, what rounding
+ * has added to that, and the integral of M |u|. */
+static void survey(const int32_t *packet, const void *end, void *state, const void *data, void *found) {
+  for (const int32_t *at = packet; at < packet + PACKET && at < (int32_t *)end; at += LANES) {
+    struct cells c;
+    load(&c, at, end, state, data);
+    vec mass = splat(0), size = splat(0);
+    EACH_NODE mass += c.weight[i] * c.u[i], size += v_fabs(c.weight[i] * c.u[i]);
+#define FOUND(k) AT((double *)found + k * PACKET)
+    vec least = FOUND(0), most = FOUND(1);
+    widen(c.u, c.gamma, &least, &most);
+    FOUND(0) = least, FOUND(1) = most;
+    const mask live = LANE_NUMBERS < c.count;
+    const vec term = blend(live, mass, splat(0)) - FOUND(3), total = FOUND(2) + term;
+    FOUND(3) = (total - FOUND(2)) - term;
+    FOUND(2) = total;
+    FOUND(4) += blend(live, size, splat(0));
+  }
 }

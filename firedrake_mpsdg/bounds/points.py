@@ -1,64 +1,68 @@
-"""Where in a cell the bounds hold, as tables for the limiter's kernel."""
+"""Where in a cell the bounds hold, as C for the limiter's kernel."""
+
+from importlib import resources
 
 import numpy as np
 
 from ..errors import one_of
 from ..mesh import cube
 from ..method.quadrature import lobatto
+from ..operators.c_source import c_source
 
 #: Halvings of each axis for "everywhere", by dimension. The enclosure is then within 4^-depth of
 #: the cell's variation.
 _DEPTH = {1: 20, 2: 7, 3: 5}
+#: Stands for each cell's own γ among the coordinates of a grid.
+_GAMMA = 9.0
+#: The cells in one iteration of the `par_loop`: a multiple of every vector width.
+PACKET = 8
 
 
 def checked_bounds_at(bounds_at: object) -> str:
     return one_of("bounds_at", bounds_at, ("test_set", "nodes", "everywhere"))
 
 
-def _values(points: np.ndarray) -> np.ndarray:
-    """The basis at points [point, axis], as an array [point, node]."""
-    return np.array([cube.tensor(*cube.basis(point)) for point in points])
-
-
-def _array(name: str, values: np.ndarray) -> str:
-    shape = "".join(f"[{size}]" for size in values.shape)
-    numbers = repr(values.tolist()).replace("[", "{").replace("]", "}")
-    return f"static const double {name}{shape} __attribute__((aligned(64))) = {numbers};"
-
-
-def tables(dim: int, bounds_at: str, lobatto_points: int, centred: bool) -> str:
-    """C declarations for `limiter.c`. `centred` says that γ is 0 in every cell.
-
-    The test set is the union, over the axes, of {−1, γ, 1} along one axis times the Gauss–Lobatto
-    points along the others. "nodes" adds the same with Gauss points across, and the whole grid of
-    Gauss points and ends, which holds u's nodes, the facets' quadrature points and VTK's points.
+def _grids(dim: int, bounds_at: str, lobatto_points: int, centred: bool) -> list[list[list[float]]]:
+    """The test set is the union, over the axes, of {−1, γ, 1} along one axis times the
+    Gauss–Lobatto points along the others. "nodes" adds the same with Gauss points across, and the
+    grid of Gauss points and ends, which holds u's nodes, the facets' quadrature points and VTK's.
     """
-    across = [lobatto(lobatto_points).points, *[cube.NODES] * (bounds_at == "nodes")]
-    feet = np.unique(np.vstack([cube.grid(*[line] * (dim - 1)) for line in across]), axis=0)
 
-    def on_lines(axis: int, x: float) -> np.ndarray:
-        return np.insert(feet, axis, x, axis=1)
+    def scaled(points: np.ndarray) -> list[float]:
+        return ((points - 0.5) / (cube.NODES[2] - 0.5)).round(15).tolist()
 
-    along = (0.0, 0.5, 1.0) if centred else (0.0, 1.0)
-    points = [on_lines(axis, x) for axis in range(dim) for x in along]
-    points += [cube.grid(*[cube.NODES_AND_ENDS] * dim)] * (bounds_at == "nodes")
-    fixed = _values(np.unique(np.vstack(points), axis=0))
-    lines = np.empty((0, 0))
-    if bounds_at == "everywhere":
-        fixed = cube.tensor(*[cube.BERNSTEIN] * dim)
-    elif not centred:
-        # The powers of γ, from the values at γ = −1, 0 and 1.
-        three = np.array([[_values(on_lines(a, x)).T for x in (0, 0.5, 1)] for a in range(dim)])
-        lines = np.einsum("kj,ajip->akip", [[0, 1, 0], [-0.5, 0, 0.5], [0.5, -1, 0.5]], three)
-    fixed = np.pad(fixed, ((0, -len(fixed) % 4), (0, 0)), mode="edge")
-    settings = {
-        "DIM": dim,
-        "NODES": 3**dim,
-        "POINTS": len(fixed),
-        "LINES": lines.shape[-1],
+    left, *nodes, right = full = scaled(cube.NODES_AND_ENDS)
+    along = [left, 0.0 if centred else _GAMMA, right]
+    acrosses = [scaled(lobatto(lobatto_points).points), *[nodes] * (bounds_at == "nodes")]
+    grids = [[full] * dim] * (bounds_at == "nodes")
+    for across in acrosses:
+        for axis in range(dim):
+            grid = [along if other == axis else across for other in range(dim)]
+            if not any(all(map(set.issuperset, map(set, known), grid)) for known in grids):
+                grids.append(grid)
+    return grids
+
+
+def _braces(values: list) -> str:
+    return repr(values).replace("[", "{").replace("]", "}")
+
+
+def limiter_source(dim: int, bounds_at: str, lobatto_points: int, centred: bool) -> str:
+    """The C of the limiter's kernels. `centred` says that γ is 0 in every cell."""
+    grids = _grids(dim, bounds_at, lobatto_points, centred)
+    sizes = [[len(line) for line in grid] for grid in grids]
+    settings: dict[str, object] = {
+        "PACKET": PACKET,
+        "GRIDS": len(grids),
+        "LONGEST": max(map(max, sizes)),
+        "GAMMA": _GAMMA,
+        "CENTRED": int(centred),
         "DEPTH": _DEPTH[dim] * (bounds_at == "everywhere"),
         "HOLDS_NODES": int(bounds_at != "test_set"),
     }
-    declarations = [f"#define {name} {value}" for name, value in settings.items()]
-    declarations += [_array("at_point", fixed.T), *[_array("along_line", lines)] * (lines.size > 0)]
-    return "\n".join(declarations)
+    declarations = [
+        f"static const int grid_size[GRIDS][DIM] = {_braces(sizes)};",
+        f"static const double grid[GRIDS][DIM][LONGEST] = {_braces(grids)};",
+        (resources.files(__package__) / "extremes.h").read_text(encoding="utf-8"),
+    ]
+    return c_source(dim, settings, "\n".join(declarations), __package__, "limiter.c")

@@ -4,7 +4,6 @@ import ctypes
 import functools
 import operator
 from collections.abc import Sequence
-from importlib import resources
 from typing import Any
 
 import numpy as np
@@ -17,18 +16,10 @@ from ...pointwise.dependencies import Changes, inputs
 from ...space.discretisation import Discretisation
 from ...space.mass import Mass
 from ..base import MOST_OTHERS, Operator
+from ..c_source import c_source
 from .kernel import Kernel
 from .schedule import DATA, FINISH, Schedule
 from .storage import CHUNK, aligned, pack
-
-_FLAGS = (
-    "-O2",
-    "-ftree-vectorize",
-    "-fopenmp-simd",
-    "-fno-strict-aliasing",
-    "-Wno-unused",
-    "-Wno-psabi",
-)
 
 
 class TunedOperator(Operator):
@@ -44,7 +35,7 @@ class TunedOperator(Operator):
             for integrand, sites, _ in parts
         ]
         source = self._source([account for _, _, account in parts])
-        library = _firedrake.load_library(source, cells.comm, _FLAGS)
+        library = _firedrake.load_library(source, cells.comm)
         self.lanes = library.lanes()
         self._sweep = library.sweep
         self._sweep.argtypes = [ctypes.c_void_p, *[ctypes.c_int] * 3, *[ctypes.c_void_p] * 5]
@@ -97,15 +88,12 @@ class TunedOperator(Operator):
         return facets[horizontal == kind.endswith("horiz")]
 
     def _source(self, accounts: list[int]) -> str:
-        files = resources.files(__package__)
         table = " ".join(
             f"X({k}, {kernel.sides}, {len(kernel.stored)}, {account})"
             for k, (kernel, account) in enumerate(zip(self.kernels, accounts, strict=True))
             if k
         )
         settings = {
-            "DIM": self.cells.dim,
-            "NODES": self.cells.nodes,
             "DIAGONAL": int(self.mass.diagonal),
             "OTHERS": MOST_OTHERS,
             "KERNELS": len(self.kernels),
@@ -113,14 +101,8 @@ class TunedOperator(Operator):
             "CELL_STORED": len(self.kernels[0].stored),
             "FACE_KERNELS(X)": table,
         }
-        return "\n".join(
-            [
-                *(f"#define {name} {value}" for name, value in settings.items()),
-                files.joinpath("vectors.h").read_text(),
-                *(kernel.source(f"kernel_{k}") for k, kernel in enumerate(self.kernels)),
-                files.joinpath("sweep.c").read_text(),
-            ]
-        )
+        kernels = "\n".join(kernel.source(f"kernel_{k}") for k, kernel in enumerate(self.kernels))
+        return c_source(self.cells.dim, settings, kernels, __package__, "sweep.c")
 
     def refresh(self, changes: Changes) -> None:
         self._stale |= {k for k, kernel in enumerate(self.kernels) if changes.touch(kernel.inputs)}

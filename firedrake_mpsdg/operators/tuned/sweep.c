@@ -38,24 +38,6 @@ struct findings {
   int suspects;
 };
 
-#define EACH_NODE UNROLL for (int i = 0; i < NODES; i++)
-#define AT(address) (*(loose_vec *)(address))
-
-/* The nodes that whole transposes cover. */
-enum { WHOLE = NODES / LANES * LANES };
-
-INLINE void gather(vec *restrict nodes, const double *const *from) {
-  UNROLL for (int i = 0; i < WHOLE; i += LANES) {
-    EACH_LANE nodes[i + l] = AT(from[l] + i);
-    transpose(nodes + i);
-  }
-  UNROLL for (int i = WHOLE; i < NODES; i++) {
-    vec last;
-    EACH_LANE last[l] = from[l][i];
-    nodes[i] = last;
-  }
-}
-
 static __attribute__((noinline)) void
 gather_cells(vec *restrict nodes, const double *state, const int32_t *cell) {
   const double *from[LANES];
@@ -84,13 +66,10 @@ INLINE void gather_group(vec *restrict nodes, const double *state, const struct 
 }
 
 INLINE void store_group(double *restrict state, vec *restrict nodes, const struct batch *batch) {
-  double *to = state + (size_t)batch->cell[0][0] * NODES;
-  UNROLL for (int i = 0; i < WHOLE; i += LANES) transpose(nodes + i);
-  EACH_LANE if (l < batch->count) {
-    UNROLL for (int i = 0; i < WHOLE; i += LANES) AT(to + l * NODES + i) = nodes[i + l];
-    UNROLL for (int i = WHOLE; i < NODES; i++) to[l * NODES + i] = nodes[i][l];
-  }
-  look_ahead(to);
+  double *to[LANES], *first = state + (size_t)batch->cell[0][0] * NODES;
+  EACH_LANE to[l] = first + l * NODES;
+  put(to, nodes, batch->count);
+  look_ahead(first);
 }
 
 INLINE const vec *stored_for(const struct plan *plan, int kernel, int size, const struct batch *batch) {
@@ -158,19 +137,6 @@ scatter(const struct plan *plan, const struct batch *batch, int side, const vec 
 }
 
 FACE_KERNELS(VISIT)
-
-/* From values at the Gauss points to Bernstein coefficients, which enclose the polynomial. */
-INLINE void to_bernstein(vec *b) {
-  UNROLL for (int stride = 1; stride < NODES; stride *= 3) {
-    UNROLL for (int i = 0; i < NODES; i++) if (i / stride % 3 == 1) {
-      const vec middle = b[i], left = b[i - stride] - middle, right = b[i + stride] - middle;
-      const vec bend = (left + right) * (5.0 / 6), slope = (right - left) * 0.6454972243679028;
-      b[i - stride] = middle + (bend - slope);
-      b[i] = middle - bend;
-      b[i + stride] = middle + (bend + slope);
-    }
-  }
-}
 
 INLINE void screen(const struct plan *plan, const struct batch *batch, vec *b, struct findings *seen) {
   to_bernstein(b);

@@ -1,0 +1,17 @@
+"""Puts together C that works on several cells at once."""
+
+from importlib import resources
+
+
+def c_source(dim: int, settings: dict[str, object], generated: str, package: str, file: str) -> str:
+    """Macros, the vector headers, generated code and then a C file of `package`."""
+    settings = {"DIM": dim, "NODES": 3**dim, **settings}
+    headers = [resources.files(__package__) / name for name in ("vectors.h", "nodes.h")]
+    return "\n".join(
+        [
+            *(f"#define {name} {value}" for name, value in settings.items()),
+            *(header.read_text(encoding="utf-8") for header in headers),
+            generated,
+            (resources.files(package) / file).read_text(encoding="utf-8"),
+        ]
+    )

@@ -1,0 +1,42 @@
+/* The NODES nodal values of several cells at once. */
+
+#define EACH_NODE UNROLL for (int i = 0; i < NODES; i++)
+#define AT(address) (*(loose_vec *)(address))
+
+/* The nodes that whole transposes cover. */
+enum { WHOLE = NODES / LANES * LANES };
+
+/* From the adjacent values of LANES cells to one vector for each node. */
+INLINE void gather(vec *restrict nodes, const double *const *from) {
+  UNROLL for (int i = 0; i < WHOLE; i += LANES) {
+    EACH_LANE nodes[i + l] = AT(from[l] + i);
+    transpose(nodes + i);
+  }
+  UNROLL for (int i = WHOLE; i < NODES; i++) {
+    vec last;
+    EACH_LANE last[l] = from[l][i];
+    nodes[i] = last;
+  }
+}
+
+/* The reverse, for the first `count` lanes. It spoils `nodes`. */
+INLINE void put(double *const *to, vec *restrict nodes, int count) {
+  UNROLL for (int i = 0; i < WHOLE; i += LANES) transpose(nodes + i);
+  EACH_LANE if (l < count) {
+    UNROLL for (int i = 0; i < WHOLE; i += LANES) AT(to[l] + i) = nodes[i + l];
+    UNROLL for (int i = WHOLE; i < NODES; i++) to[l][i] = nodes[i][l];
+  }
+}
+
+/* From values at the Gauss points to Bernstein coefficients, which enclose the polynomial. */
+INLINE void to_bernstein(vec *b) {
+  UNROLL for (int stride = 1; stride < NODES; stride *= 3) {
+    UNROLL for (int i = 0; i < NODES; i++) if (i / stride % 3 == 1) {
+      const vec middle = b[i], left = b[i - stride] - middle, right = b[i + stride] - middle;
+      const vec bend = (left + right) * (5.0 / 6), slope = (right - left) * 0.6454972243679028;
+      b[i - stride] = middle + (bend - slope);
+      b[i] = middle - bend;
+      b[i + stride] = middle + (bend + slope);
+    }
+  }
+}
