@@ -60,6 +60,12 @@ def one_form_assembler(form: Any) -> Callable[..., Any]:
     return get_assembler(form).assemble
 
 
+def interpolator(expression: Any, target: Any) -> Callable[[], Any]:
+    """Collective. Return `target.interpolate(expression)` as a function, with set-up done once."""
+    symbolic = fd.interpolate(expression, target.function_space())
+    return fd.get_interpolator(symbolic)._get_callable(tensor=target)
+
+
 def whole_array(dat: Any) -> np.ndarray:
     """The owned and the ghost entries of a `Dat`, with no exchange and no record of a write."""
     return dat._data

@@ -85,6 +85,8 @@ class Cells:
         )
         self.element_frame = self.frames.identify(nodes - self.nodes * number[:, None])
         self._layers = _firedrake.layer_count(mesh)
+        #: Where `pointwise.fields` keeps what it has evaluated on these cells.
+        self.gridded: dict[Any, Any] = {}
         self._connect()
         self.shapes = Shapes(mesh.coordinates, self.frames.inverse[self.element_frame])
 

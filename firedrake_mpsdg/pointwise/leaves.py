@@ -7,10 +7,9 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from .. import _firedrake
-from ..errors import InputError
 from ..mesh import cube
-from ..mesh.cells import Cells, Field, Sites
+from ..mesh.cells import Cells, Sites
+from .fields import on_grid
 from .translate import Translator
 
 
@@ -56,20 +55,7 @@ class Leaves:
         cells, size = self._cells, int(np.prod(field.ufl_shape))
         if is_cellwise(field, cells):
             return field.dat.data_ro_with_halos.reshape(cells.total, 1, size)
-        points = cube.grid(*[self._line] * cells.dim)
-        space = _firedrake.point_space(cells.mesh, points, field.ufl_shape)
-        try:
-            values = fd.Function(space).interpolate(field).dat.data_ro.reshape(-1, size)
-        except (NotImplementedError, ValueError, KeyError, AssertionError) as error:
-            raise InputError(
-                f"Firedrake cannot evaluate {type(field).__name__} at points ({error}). Project "
-                "that part of the coefficient into a Function and use the Function."
-            ) from error
-        to_own = self._orders[cells.frames.inverse[cells.element_frame[: cells.count]]]
-        nodes = np.take_along_axis(_firedrake.cell_nodes(space)[: cells.count], to_own, axis=1)
-        result = Field(cells, len(points) * size)
-        result.owned[:] = values[nodes].reshape(result.owned.shape)
-        return result.exchange().reshape(cells.total, len(points), size)
+        return on_grid(cells, field, self._line)
 
     def scalar(self, number: int) -> float:
         item = self._source.scalars[number]
