@@ -10,7 +10,7 @@ from ..mesh.cells import Field
 from ..operators.base import Operator
 from ..problem.limits import Limits
 from . import repair
-from .cell_limiter import CellLimiter, Survey
+from .cell_limiter import ROUNDING, CellLimiter, Survey
 from .passages import Passages
 
 #: Mass that rounding has set aside is put back when it reaches this part of ∫ M |u|.
@@ -36,14 +36,25 @@ class Enforcer:
         self.totals = np.zeros(4)
         self.on_repair: Callable[[np.ndarray, float], None] | None = None
         self._shared = np.zeros(4)
-        self._dust_limit = 0.0
+        self._dust_limit = self._hair = 0.0
 
     def survey(self, state: Field) -> Survey:
         """Collective. Measure `state`, and take its sizes as the scales of rounding."""
         survey = self.limiter.survey(state)
         self.limiter.set_scales(survey)
         self._dust_limit = _DUST * survey.size
+        mean = survey.size / self.limiter.cells.sum(self.limiter.mass.weights.owned.sum())
+        self._hair = ROUNDING / 10 * mean
         return survey
+
+    def screen(self, final: bool) -> Limits:
+        """The range outside which a stage's cells need the limiter.
+
+        In the tails of a solution, most cells may stray from a bound by far less than rounding.
+        Only the `final` stage of a step spends time on those.
+        """
+        (low, high), hair = self.limiter.bounds, 0.0 if final else self._hair
+        return Limits(low - hair, high + hair)
 
     @logged("MPSReduce")
     def extent(self, operator: Operator) -> Limits:

@@ -85,6 +85,8 @@ class ExplicitIntegrator(Integrator):
             )
             mixed = [(weight, states[j]) for j, weight in others.items()]
             if factor:
+                if system.limit:
+                    operator.screen = enforcer.screen(final=k + 1 == len(tableau.stages))
                 operator.stage(out, states[k], time, factor * dt, mixed)
                 self._inflows[k] = operator.inflows
                 if system.limit:
