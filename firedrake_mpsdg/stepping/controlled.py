@@ -1,0 +1,270 @@
+"""What the schemes for long steps share: error control, retries, and bounds after each step."""
+
+import abc
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..errors import StepError
+from ..mesh.cells import Field
+from ..pointwise.dependencies import depends_on
+from ..problem.limits import Limits
+from .integrator import Integrator, Step, landing
+from .norms import repair_size, rms, sizes
+from .system import System
+
+DEFAULT_RTOL = 1e-4
+_ATTEMPTS, _MOST_PIECES = 60, 4096
+#: In explicit steps: failures below the first are final; beyond the second, M is lost in rounding.
+SHORTEST, LONGEST = 1e-2, 1e10
+#: A repair of this many times the tolerance counts like an error of one.
+_REPAIR = 20.0
+#: Against the variation of u, the most of an error estimate that is put down to the limiter.
+_MOST_FORGIVEN = 0.02
+#: The most that a step may grow, in general and just after a rejection.
+_FASTEST, _WARY = 10.0, 1.02
+
+
+class Rejected(Exception):
+    """An attempt failed in a way that a shorter one may not. It is raised on every rank."""
+
+    def __init__(self, reason: str, finite: bool = True) -> None:
+        super().__init__(reason)
+        self.finite = finite
+
+
+class Trial(NamedTuple):
+    """An attempted step, before the bounds are enforced.
+
+    Attributes
+    ----------
+    error
+        The size of its local error, which goes as dt³; 0 if the user gave the step.
+    extent
+        A range of the states for which the scheme needed `System.states` to hold.
+    """
+
+    inflows: np.ndarray
+    error: float
+    extent: Limits
+
+
+def explicit_step(system: System) -> float:
+    """Collective. Roughly the largest stable step of SSP(3,3)."""
+    rate = system.cells.max(system.stiffness.rates(system.states, system.times).cells)
+    return 1 / rate if rate > 0 else math.inf
+
+
+def _quantised(step: float) -> float:
+    """One of eight steps an octave, so that rounding and the partition seldom affect the choice."""
+    return step if step == math.inf else 2 ** (math.floor(8 * math.log2(step) + 0.37) / 8 - 1 / 16)
+
+
+class ControlledIntegrator(Integrator):
+    """Takes the user's step, in pieces if need be, or chooses steps by an error estimate.
+
+    Attributes
+    ----------
+    rejections : int
+        How many attempts were thrown away.
+    """
+
+    #: The times, as parts of a step, at which the bounds must follow the data.
+    fractions: Any
+    #: The step changes only if an attempt fails, or if it can grow by this factor.
+    worthwhile_growth: float | None = None
+    #: The most that the error estimate shows of a unit jolt to the stiff modes.
+    response: float
+    #: What to try if no step succeeds.
+    remedy: str
+
+    def __init__(
+        self, system: System, name: str, dt: float | None, rtol: float | None, atol: float | None
+    ) -> None:
+        super().__init__(system)
+        self.given, self._atol = dt, atol or 0.0
+        self._rtol = DEFAULT_RTOL if rtol is None else rtol
+        self.why_not_proven = f"no theorem covers scheme={name!r}; repair keeps its bounds"
+        self.dt, self._halvings, self.rejections = dt or math.inf, 0, 0
+        # The size of the limiter's change to the last step, and the most that the next may grow.
+        self._jolt, self._growth = 0.0, _FASTEST
+        self._results = [system.operator.new_state() for _ in range(2)]
+        problem = system.problem
+        self._timed = any(depends_on(part, problem.t) for part in problem.expressions)
+        self._explicit = -1, math.inf
+
+    @abc.abstractmethod
+    def attempt(self, out: Field, start: Field, t: float, dt: float) -> Trial:
+        """Collective. Make `out` the bare result of a step, with its budget closed, or reject."""
+
+    def stable_step(self, wanted: float) -> float:
+        """Collective. The longest step that the scheme can take now; it need not exceed `wanted`."""
+        return math.inf
+
+    def tolerance(self, values: np.ndarray) -> float:
+        """Collective. The error allowed in a step that ends with these nodal values."""
+        return self._atol + self._rtol * sizes(self.system, values).scale
+
+    def own_error(self, estimate: float, start: Field) -> float:
+        """Collective. An estimate, less what it may show of the limiter's work on the last step.
+
+        The next step undoes some of that work however short it is, so shrinking it gains nothing.
+        """
+        if not self._jolt:
+            return estimate
+        most = _MOST_FORGIVEN * sizes(self.system, start.owned).scale
+        return max(estimate - min(self.response * self._jolt, most), 0.0)
+
+    def prepare(self, state: Field, t: float) -> None:
+        system = self.system
+        system.fit(system.times if system.times[0] == t else (t,))
+        if self.dt == math.inf:
+            self.dt = _quantised(self._explicit_step())
+        self.stable_step(self.dt)
+
+    def _explicit_step(self) -> float:
+        if self._explicit[0] != self.system.version:
+            self._explicit = self.system.version, explicit_step(self.system)
+        return self._explicit[1]
+
+    def step(self, state: Field, t: float, remaining: float, longest: float) -> Step:
+        if self.given:
+            dt = landing(t, self.given, remaining)
+            result, inflows = self._in_pieces(state, t, dt)
+        else:
+            # An error estimate cannot see a pulse in the data that falls between its stages.
+            longest = longest if self._timed else math.inf
+            result, dt, inflows = self._controlled(state, t, remaining, longest)
+        return Step(result, dt, inflows, self.why_not_proven)
+
+    def _free(self, *busy: Field) -> Field:
+        if all(field in busy for field in self._results):
+            self._results.append(self.system.operator.new_state())
+        return next(field for field in self._results if field not in busy)
+
+    def _fit(self, t: float, dt: float) -> float:
+        """Make the system valid for a step, and return the longest stable one."""
+        self.system.begin(t, dt, self.fractions)
+        self.system.fit((t, t + dt / 2, t + dt))
+        return self.stable_step(dt)
+
+    def _covered(self, trial: Trial) -> bool:
+        """Whether the step stayed in the range of u that it was made for. If not, widen that."""
+        system, now = self.system, self.system.states
+        if system.covers(trial.extent):
+            return True
+        reach = Limits(now.low - now.width, now.high + now.width)
+        if now.width > 1e-6 * now.size and not reach.holds(system.bounds.clip(trial.extent)):
+            system.extent = system.extent | reach.clip(trial.extent)
+            raise Rejected("u grows too fast to follow, and may blow up")
+        system.extent = system.extent | trial.extent
+        return False
+
+    def _accept(self, out: Field) -> None:
+        system = self.system
+        if system.limit:
+            bare = out.owned.copy()
+            system.enforcer.everywhere(out)
+            self._jolt = rms(system, bare - out.owned)
+        system.extent = system.hull(out)
+
+    def _give_up_if_short(self, t: float, dt: float, first: float, failure: Rejected) -> None:
+        self.rejections += 1
+        if dt <= min(SHORTEST * self._explicit_step(), first / 64):
+            raise self._failure(t, dt, failure) from None
+
+    def _failure(self, t: float, dt: float, failure: Rejected) -> Exception:
+        if not failure.finite:
+            return self.system.not_finite(t + dt)
+        return StepError(
+            f"The step from t = {t:.6g} failed even when cut to {dt:.3g}: {failure}. {self.remedy}"
+        )
+
+    def _in_pieces(self, state: Field, t: float, dt: float) -> tuple[Field, np.ndarray]:
+        """The user's step, halved as often as it takes. Pieces grow back as they succeed."""
+        inflows, current, done = np.zeros_like(self.system.operator.inflows), state, 0.0
+        halvings, failure = self._halvings, Rejected("it needs too many pieces")
+        failures = streak = 0
+        while done < 1:
+            part, out = 2.0**-halvings, self._free(state, current)
+            now, piece = t + done * dt, part * dt
+            if failures > _MOST_PIECES or now + piece == now:
+                raise self._failure(now, piece, failure)
+            if piece > self._fit(now, piece):
+                halvings += 1
+                continue
+            try:
+                trial = self.attempt(out, current, now, piece)
+                if not self._covered(trial):
+                    failures += 1
+                    continue
+            except Rejected as error:
+                self._give_up_if_short(now, piece, dt, error)
+                halvings, failures, streak, failure = halvings + 2, failures + 1, 0, error
+                continue
+            self._accept(out)
+            inflows += trial.inflows
+            current, done, streak = out, done + part, streak + 1
+            if halvings and done % (2 * part) == 0 and streak > 1:
+                halvings -= 1
+        self._halvings = halvings
+        return current, inflows
+
+    def _controlled(
+        self, state: Field, t: float, remaining: float, longest: float
+    ) -> tuple[Field, float, np.ndarray]:
+        system, out = self.system, self._free(state)
+        wanted = min(self.dt, longest)
+        first, growth = landing(t, wanted, remaining), self._growth
+        for _ in range(_ATTEMPTS):
+            dt = landing(t, wanted, remaining)
+            if dt < remaining < math.inf:
+                # Equal steps to the end need no matrix for a short last one.
+                dt = remaining / math.ceil(remaining / dt - 1e-6)
+            if dt > (1 + 1e-5) * (stable := self._fit(t, dt)):
+                wanted = _quantised(0.95 * stable)
+                continue
+            try:
+                trial = self.attempt(out, state, t, dt)
+                if not self._covered(trial):
+                    continue
+            except Rejected as error:
+                self._give_up_if_short(t, dt, first, error)
+                wanted, growth = _quantised(dt / 4), _WARY
+                continue
+            error_size = max(trial.error, repair_size(system, out.owned) / _REPAIR)
+            ratio = error_size / (self.tolerance(out.owned) or 1e-300)
+            proposal = 0.85 * dt / max(ratio, 1e-9) ** (1 / 3)
+            if ratio <= 1 or self._starts_from_nothing(state, out, dt, first):
+                self._accept(out)
+                self.dt = self._next(wanted, dt, proposal, growth)
+                self._growth = min(growth**1.5, _FASTEST)
+                return out, dt, trial.inflows
+            self.rejections += 1
+            wanted, growth = _quantised(max(min(proposal, 0.7 * dt), dt / 10)), _WARY
+        raise StepError(
+            f"At t = {t:.6g} no step down to {dt:.3g} meets the tolerance. The solution may blow "
+            "up; if not, give a larger rtol or atol."
+        )
+
+    def _starts_from_nothing(self, start: Field, end: Field, dt: float, first: float) -> bool:
+        """Where u rises from zero, no step is short enough to make the relative error small."""
+        if dt > 1e-3 * first:
+            return False
+        return rms(self.system, start.owned) < 0.1 * rms(self.system, end.owned)
+
+    def _next(self, wanted: float, dt: float, proposal: float, growth: float) -> float:
+        proposal = min(proposal, max(growth * dt, min(wanted, proposal)))
+        if proposal > 1e3 * self._explicit[1] or self._explicit[0] < 0:
+            proposal = min(proposal, LONGEST * self._explicit_step())
+        if self.worthwhile_growth and proposal < self.worthwhile_growth * wanted < math.inf:
+            return wanted
+        return _quantised(proposal)
+
+    def memory(self) -> dict[str, Any]:
+        return {"dt": self.dt, "control": [self._halvings, self._jolt, self._growth]}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        halvings, self._jolt, self._growth = memory["control"]
+        self.dt, self._halvings = self.given or memory["dt"], int(halvings)

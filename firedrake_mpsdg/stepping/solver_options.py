@@ -1,0 +1,88 @@
+"""PETSc options for implicit stages: the user's, completed by a direct or a multigrid solver."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import firedrake as fd
+import petsctools
+
+from ..errors import InputError, InputTypeError
+from ..mesh.cells import Cells
+
+#: In 3D, meshes of more cells than this get multigrid unless the user chooses.
+_MOST_DIRECT_3D = 1000
+#: Up to this many cells on one rank, PETSc's own LU is faster than MUMPS.
+_MOST_BUILT_IN = {1: float("inf"), 2: 1600, 3: 64}
+
+_KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 600, "ksp_rtol": 1e-9}
+#: Incomplete LU smooths on DQ2, and algebraic multigrid solves on continuous Q1.
+_MULTIGRID = {
+    "pc_mg_levels": 2,
+    "pc_mg_galerkin": "both",
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "bjacobi",
+    "mg_coarse_ksp_type": "preonly",
+    "mg_coarse_pc_type": "gamg",
+    "mg_coarse_pc_gamg_threshold": 0.02,
+    "mg_coarse_pc_gamg_aggressive_coarsening": 0,
+    "mg_coarse_mg_levels_ksp_type": "richardson",
+    "mg_coarse_mg_levels_pc_type": "sor",
+}
+
+
+def check_solver_choices(parameters: Any, prefix: Any) -> None:
+    if parameters is not None and not isinstance(parameters, Mapping):
+        raise InputTypeError(
+            f"solver_parameters is {parameters!r}; give a dict of PETSc options, such as "
+            "{'pc_type': 'lu'} or {'pc_type': 'mg'}."
+        )
+    if prefix is not None and not isinstance(prefix, str):
+        raise InputTypeError(f"options_prefix is {prefix!r}; give a string.")
+
+
+def solver_options(
+    cells: Cells, parameters: Mapping[str, Any] | None, prefix: str | None, newton: bool
+) -> Any:
+    """Collective. An `OptionsManager`. As in Firedrake, the command line overrides `parameters`."""
+    options = petsctools.OptionsManager(dict(parameters or {}), prefix, default_prefix="mpsdg_")
+    chosen, count = options.parameters, cells.sum(cells.count)
+
+    def default(values: Mapping[str, Any]) -> None:
+        for key, value in values.items():
+            options.set_default_parameter(key, value)
+
+    krylov = chosen.get("ksp_type", "preonly") != "preonly"
+    large = cells.dim == 3 and count > _MOST_DIRECT_3D and "ksp_type" not in chosen
+    default({"pc_type": "mg" if krylov or large else "lu"})
+    if chosen["pc_type"] == "cholesky" or chosen.get("ksp_type") == "cg":
+        raise InputError(
+            "The DDG matrix is not symmetric, so 'cholesky' and 'cg' would give wrong answers. "
+            "Use {'pc_type': 'lu'}, or {'pc_type': 'mg'}, which runs GMRES."
+        )
+    if chosen["pc_type"] == "lu":
+        small = cells.comm.size == 1 and count <= _MOST_BUILT_IN[cells.dim]
+        default({"ksp_type": "preonly", "pc_factor_mat_solver_type": "petsc" if small else "mumps"})
+        package = chosen["pc_factor_mat_solver_type"]
+        default({"mat_type": "baij" if package in ("petsc", "mumps") else "aij"})
+        if package == "mumps":
+            default({"mat_mumps_icntl_14": 200})
+        elif package == "petsc":
+            default({"pc_factor_mat_ordering_type": "rcm" if cells.dim == 1 else "nd"})
+    else:
+        default(_KRYLOV | {"mat_type": "aij"} | ({"ksp_rtol": 1e-5} if newton else {}))
+        default(_MULTIGRID if chosen["pc_type"] == "mg" else {})
+    default({"snes_type": "newtonls" if newton else "ksponly"})
+    default({"snes_linesearch_type": "basic", "snes_max_it": 25} if newton else {})
+    if chosen["mat_type"] not in ("aij", "baij"):
+        raise InputError(
+            f"mat_type={chosen['mat_type']!r} is not available. Choose 'aij' or 'baij'; for steps "
+            "without a matrix, use scheme='rkl2'."
+        )
+    return options
+
+
+def coarse_interpolation(cells: Cells) -> Any:
+    """Collective. The PETSc matrix that takes continuous Q1 into DQ2."""
+    coarse = fd.FunctionSpace(cells.mesh, "CG", 1)
+    return fd.assemble(fd.interpolate(fd.TrialFunction(coarse), cells.space)).petscmat

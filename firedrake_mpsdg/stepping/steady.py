@@ -1,0 +1,191 @@
+"""Steady states, by backward Euler steps in a pseudo-time that grow until they are Newton's."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError, InputTypeError, StepError, real, warn
+from ..mesh.cells import Field
+from ..pointwise.dependencies import depends_on
+from ..problem.conditions import Neumann
+from .balance import close_budget
+from .controlled import LONGEST, SHORTEST, Rejected, explicit_step
+from .evolution import Evolution
+from .norms import repair_size, rms, sizes
+from .schemes import checked_tolerance
+from .stage_solver import StageSolver
+
+#: Against the size of u: a change in the last step that shows no slow mode to be left.
+_SETTLED = 1e-6
+#: Against the variation of u: a repair that deserves a warning, and one that is refused.
+_LARGE_REPAIR, _WRONG_REPAIR = 0.02, 0.2
+
+
+@dataclass(frozen=True)
+class SteadyState:
+    """How a steady state was reached. All sizes are root mean squares with the weight M.
+
+    Attributes
+    ----------
+    residual, initial_residual : float
+        The size of u_t in the discrete equations, before the bounds are enforced, and at the start.
+    correction : float
+        The size of the change that enforcing the bounds then made to u.
+    steps : int
+        The number of steps in pseudo-time.
+    """
+
+    residual: float
+    initial_residual: float
+    correction: float
+    steps: int
+
+
+class _Search:
+    """Follows the bare scheme from a state, in a way that keeps the mass of a closed domain."""
+
+    def __init__(self, evolution: Evolution) -> None:
+        self.system = system = evolution.system
+        scheme, problem, self.t = evolution.scheme, evolution.problem, evolution.t
+        self.solver = StageSolver(system, scheme.solver_parameters, scheme.options_prefix)
+        self.state, self._next = system.operator.new_state(), system.operator.new_state()
+        self.state.owned[:] = evolution.state.owned
+        self._slope = system.operator.new_state()
+        inflows = [wall.inflow for wall in problem.bcs if isinstance(wall, Neumann)]
+        self._reacts = any(depends_on(part, problem.u) for part in (problem.source, *inflows))
+
+    def residual(self) -> float:
+        """Fit the system to the state, and measure u_t."""
+        system = self.system
+        system.state, system.extent = self.state, system.hull(self.state)
+        system.begin(self.t, 0.0, [0.0])
+        system.fit((self.t,))
+        system.operator.stage(self._slope, self.state, self.t, 1.0, keep=0.0)
+        residual = rms(system, self._slope.owned)
+        if not math.isfinite(residual):
+            raise system.not_finite(self.t)
+        return residual
+
+    def step(self, dt: float, size: float) -> float:
+        """Take a step, and return the size of its change."""
+        system, solver, old, new = self.system, self.solver, self.state, self._next
+        new.owned[:] = old.owned
+        solver.solve(new, old, self.t, dt, 1e-2 * _SETTLED * size)
+        defects = solver.residual.sum(axis=1)
+        close_budget(system, old, new, dt * solver.inflows, defects, dt * solver.jacobian.drains)
+        change = new.owned - old.owned
+        moved = rms(system, change)
+        # A step much longer than a mode's growth time turns it round, towards an unstable state.
+        if self._reacts and moved > _SETTLED * size:
+            if system.mass.total(change * self._slope.owned) < 0:
+                raise Rejected("the solution keeps growing")
+        self.state, self._next = new, old
+        return moved
+
+    def reach(self, rtol: float, atol: float, max_steps: int) -> tuple[float, float, int]:
+        """The last and the first residual, and the number of steps."""
+        system, solver = self.system, self.solver
+        first = residual = self.residual()
+        size, unit = rms(system, self.state.owned), explicit_step(system)
+        unit = unit if unit < math.inf else (size or 1.0) / (first or 1.0)
+        dt = unit * (10 if solver.newton or self._reacts else LONGEST)
+        steps, growth, moved, cause = 0, 10.0, math.inf, ""
+        for _ in range(max_steps):
+            if residual == 0:
+                return residual, first, steps
+            try:
+                moved = self.step(dt, size)
+            except Rejected as failure:
+                dt, growth, cause = dt / 8, 2.0, f" The last failure: {failure}."
+                if dt < SHORTEST * unit:
+                    break
+                continue
+            steps, residual, now = steps + 1, self.residual(), rms(system, self.state.owned)
+            size = max(size, now)
+            if solver.newton and (present := explicit_step(system)) < math.inf:
+                unit = present
+            target = max(atol + rtol * first, 2e-15 * now / unit)
+            if residual <= target and moved <= _SETTLED * size and dt >= 1e-4 * LONGEST * unit:
+                return residual, first, steps
+            dt, growth = min(growth * dt, LONGEST * unit), min(1.5 * growth, 10.0)
+        raise StepError(
+            f"No steady state was reached in {steps} steps: the residual went from {first:.3g} to "
+            f"{residual:.3g}.{self._diagnosis() or cause + _ADVICE} u is as it was."
+        )
+
+    def _diagnosis(self) -> str:
+        system, solver = self.system, self.solver
+        self.residual()
+        net = system.cells.sum(system.operator.inflows.sum())
+        gross = system.mass.total(abs(self._slope.owned))
+        drains = system.cells.sum(solver.jacobian.drains)
+        if abs(net) > 0.5 * gross and not drains.any() and not self._reacts:
+            return (
+                f" Sources and walls bring in mass at a net rate of {net:.3g}, and nothing takes "
+                "it out, so there is none. Balance them, or add a Dirichlet or Robin wall."
+            )
+        return ""
+
+
+_ADVICE = " There may be none, or only an unstable one; if there is, raise max_steps or rtol."
+
+
+def settle(evolution: Evolution, rtol: Any, atol: Any, max_steps: Any) -> SteadyState:
+    """Collective. Replace the state by the bounded steady one; after an error it is as it was.
+
+    The time stays, and the change in mass is booked as assigned.
+    """
+    rtol, atol = checked_tolerance("rtol", rtol), checked_tolerance("atol", atol)
+    if real("max_steps", max_steps, positive=True) != int(max_steps):
+        raise InputTypeError(f"max_steps is {max_steps!r}; give a whole number.")
+    system, problem = evolution.system, evolution.problem
+    if any(depends_on(part, problem.t) for part in problem.expressions):
+        raise InputError(
+            "The coefficients or the boundary data depend on t, so a steady state is not defined. "
+            "Write them with a Constant of their own in place of t, or use run(t_end)."
+        )
+    enforcer = system.enforcer
+    totals, extent = enforcer.totals.copy(), system.extent
+    try:
+        search = _Search(evolution)
+        residual, first, steps = search.reach(rtol, atol, int(max_steps))
+        correction = _enforce(evolution, search.state)
+    except BaseException:
+        enforcer.discard()
+        enforcer.totals[:], system.extent = totals, extent
+        raise
+    finally:
+        system.state = evolution.state
+    evolution.assigned_mass += system.mass.total(search.state.owned - evolution.state.owned)
+    evolution.state.owned[:] = search.state.owned
+    evolution.steps += steps
+    evolution.why_not_proven = evolution.why_not_proven or "no theorem covers a steady solve"
+    system.extent = system.hull(evolution.state)
+    evolution.integrator.prepare(evolution.state, evolution.t)
+    return SteadyState(residual, first, correction, steps)
+
+
+def _enforce(evolution: Evolution, state: Field) -> float:
+    """Bring the steady state within bounds, unless that would hide what the problem does."""
+    system, bare = evolution.system, state.owned.copy()
+    if not system.limit:
+        return 0.0
+    scale = max(sizes(system, bare).scale, 1e-2 * system.bounds.size)
+    repair = repair_size(system, bare) / (scale or 1.0)
+    message = (
+        f"The steady solution leaves the bounds {system.bounds.for_user()} by {repair:.0%} of its "
+        "variation. Widen them if they are wrong for this problem; otherwise refine the mesh."
+    )
+    if repair > _WRONG_REPAIR:
+        raise StepError(message)
+    # Whatever drives u past given bounds has had all the time that it needs.
+    system.begin(evolution.t, 1e100, [0.0])
+    system.enforcer.survey(state)
+    system.enforcer.everywhere(state)
+    # Mass without room is the overshoot of a state that lies on a bound; no budget binds it.
+    system.enforcer.totals[3] = 0
+    if repair > _LARGE_REPAIR:
+        warn(message)
+    return rms(system, np.subtract(state.owned, bare, out=bare))
