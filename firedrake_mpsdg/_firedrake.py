@@ -172,3 +172,17 @@ def product_rule(mesh: Any, integral_type: str, points: np.ndarray, weights: np.
 
     cell = as_fiat_cell(mesh.ufl_cell())
     return build(cell.construct_subelement(lower_integral_type(cell, integral_type)[0]))
+
+
+def vtk_file(path: str, space: Any, mode: str) -> Any:
+    """Collective. A `VTKFile` that writes everything at the nodes of an equispaced DQ2 `space`."""
+    mesh = space.mesh()
+    file = fd.VTKFile(path, comm=mesh.comm, mode=mode, target_degree=2)
+    if mesh.topological_dimension == 1:
+        from firedrake.output.vtk_output import get_topology
+
+        # Firedrake lists a curve's nodes from end to end, but VTK reads the two ends first.
+        order = tabulate(space, np.array([[0.0], [1.0], [0.5]])).argmax(axis=1)
+        nodes, *rest = get_topology(fd.Function(space))
+        file._topology = nodes._replace(array=space.cell_node_map().values[:, order].ravel()), *rest
+    return file
