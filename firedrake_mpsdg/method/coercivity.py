@@ -7,16 +7,18 @@ Let G(u) be what a cell's polynomial adds to the factor of [u] in the bilinear f
 
 With a nearly singular A that turns within the cell, some u has almost no energy there and b is
 huge. Such modes do not fit together from cell to cell, so the mesh needs no such penalty. For them
-the inequality is relaxed, by adding to the energy the cell's mean diffusion along each of its axes.
-Stability is then searched for, not assured.
+the inequality is relaxed, by adding to the energy the cell's mean diffusion along each of its axes,
+scaled to the size of A at each point. Stability is then searched for, not assured.
 """
 
 import numpy as np
 
 #: Each cell's share of β0 is at least this, which gives the paper's β0 = 2.
 LEAST_SHARE = 1.0
+#: Beyond this, a cell in which a condition in A changes takes one material.
+MOST_SHARE_IF_CUT = 8.0
 #: Beyond this, a cell's inequality is taken to have no solution.
-MOST_SHARE = 64.0
+MOST_SHARE = 1024.0
 #: A Dirichlet wall's penalty is this many shares, over the cell's width.
 WALL_SHARES = 6.0
 _MARGIN = 1.05

@@ -52,8 +52,7 @@ class Discretisation:
     def fit(self, states: Limits, time: Any = None) -> Changes:
         """Collective. Choose penalties and wave speeds for a range of u; return what changed."""
         self._waves.choose(*states, time)
-        changed = self.penalty.choose(np.linspace(*states, 3), time)
-        return Changes([self.fluxes.penalty.function] * changed)
+        return self.penalty.choose(np.linspace(*states, 3), time)
 
     def form(self) -> Any:
         """The whole right-hand side."""

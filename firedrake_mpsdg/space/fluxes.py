@@ -12,7 +12,7 @@ from ..pointwise.dependencies import depends_on, derivative, is_linear, is_zero,
 from ..problem.conditions import Condition, Neumann, Outflow, Robin
 from ..problem.problem import ConvectionDiffusionProblem
 from .facet_field import FacetField
-from .materials import may_jump, one_sided
+from .materials import Staircase, may_jump, one_sided
 
 SIDES = ("+", "-")
 #: How many interior maxima of |f'| the local Lax–Friedrichs flux can look at.
@@ -36,6 +36,8 @@ class Fluxes:
     ----------
     limits
         Two `Constant`s to which u is clipped in nonlinear coefficients, or None.
+    diffusivity, cell_diffusivity
+        A as faces and as cells see it.
     width, penalty, curvature
         h, β0/h and β1 h on each facet.
     peaks, least_speed
@@ -48,9 +50,11 @@ class Fluxes:
         self.limits = (fd.Constant(0.0), fd.Constant(0.0)) if clip else None
         self.width, self.penalty, self.curvature = (FacetField(cells) for _ in range(3))
         self.peaks, self.least_speed = [fd.Constant(0.0) for _ in range(PEAKS)], fd.Constant(0.0)
-        self.inward = -1e-6 * self.width.expression * self.n
+        self.staircase, inward = Staircase(cells), -1e-6 * self.width.expression * self.n
+        self.inward = inward + self.staircase.shift
+        self.cell_diffusivity = one_sided(problem.diffusivity, self.staircase.shift, self._u)
         self.diffusivity = one_sided(problem.diffusivity, self.inward, self._u)
-        self.flux = one_sided(problem.flux, self.inward, self._u)
+        self.flux = one_sided(problem.flux, inward, self._u)
         self.velocity = derivative(self.flux, self._u)
         self.linear_flux = is_linear(problem.flux, self._u)
         #: Whether |f'| is largest at an end of every interval.

@@ -31,7 +31,7 @@ class Forms(NamedTuple):
 
 def _in_cell(problem: ConvectionDiffusionProblem, fluxes: Fluxes, v: Any) -> Any:
     u: Any = problem.u
-    total = fluxes.at(problem.diffusivity, u) * grad(u) - fluxes.nonlinear_clipped(problem.flux)
+    total = fluxes.at(fluxes.cell_diffusivity, u) * grad(u) - fluxes.nonlinear_clipped(problem.flux)
     return fluxes.nonlinear_clipped(problem.source) * v - dot(total, grad(v))
 
 

@@ -1,4 +1,4 @@
-"""Finding the facets across which a coefficient jumps."""
+"""Where a coefficient jumps: across facets, or within cells."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -60,6 +60,36 @@ def one_sided(expression: Any, inward: Any, u: Any) -> Any:
     return (
         ufl.algorithms.expand_derivatives(ufl.replace(expression, moved)) if moved else expression
     )
+
+
+class Staircase:
+    """Cells that take the material at their centre throughout.
+
+    Where a large jump in A cuts through a cell, the quadrature points may all miss the part that
+    conducts well, while its faces see it. No penalty of a useful size is then stable.
+
+    Attributes
+    ----------
+    shift
+        The way from x to the centre in those cells, and zero in the others.
+    """
+
+    def __init__(self, cells: Cells) -> None:
+        self._cells, dim = cells, cells.dim
+        space = fd.VectorFunctionSpace(cells.mesh, cells.constants.ufl_element(), dim=dim + 1)
+        self.function = fd.Function(space)
+        centre = ufl.as_vector([self.function[k] for k in range(dim)])
+        self.shift = centre - self.function[dim] * fd.SpatialCoordinate(cells.mesh)
+
+    def add(self, mask: np.ndarray) -> bool:
+        """Collective. Take in the owned cells in `mask`; say whether any is new."""
+        new = np.flatnonzero(mask & (self.function.dat.data_ro[:, -1] == 0))
+        if not self._cells.any(len(new)):
+            return False
+        self.function.dat.data[new] = np.insert(
+            self._cells.shapes.centres(new), self._cells.dim, 1, 1
+        )
+        return True
 
 
 def _ingredients(expression: Any, u: Any, t: Any) -> Iterator[Any]:

@@ -10,7 +10,7 @@ from ..mesh import cube
 from ..mesh.cells import Field, Sites
 from ..method import coercivity
 from ..method.ddg import DDG
-from ..pointwise.dependencies import depends_on, is_zero
+from ..pointwise.dependencies import Changes, depends_on, is_zero
 from ..pointwise.sampler import Factors, Map
 from ..problem.conditions import Dirichlet
 from ..problem.problem import ConvectionDiffusionProblem
@@ -46,7 +46,7 @@ class Penalty:
         self.interfaces = Interfaces(problem, fluxes.inward)
         self._known: list[tuple[np.ndarray, np.ndarray]] = []
         if not is_zero(problem.diffusivity):
-            v, a = fd.TestFunction(cells.space), problem.diffusivity
+            v, a = fd.TestFunction(cells.space), fluxes.cell_diffusivity
             a = a if a.ufl_shape else a * ufl.Identity(cells.dim)
             delta, weights = fluxes.diffusive_weights
             slope, bend = ufl.dot(weights["+"], ufl.grad(v)("+")), fluxes.bend(v, "+")
@@ -97,11 +97,9 @@ class Penalty:
             self._known = []
         return changed
 
-    def choose(self, states: np.ndarray, time: Any = None) -> bool:
-        """Collective. Set the penalty for A at the given states; say whether that changed it."""
-        problem, cells, beta0 = self._problem, self._cells, self._method.beta0
-        if is_zero(problem.diffusivity):
-            return False
+    def _shares(self, states: np.ndarray, time: Any) -> np.ndarray:
+        """Collective. The largest `coercivity.needed_shares` over the states."""
+        problem, cells = self._problem, self._cells
         smallest, used = np.zeros((2, cells.count)), []
         for state in states if depends_on(problem.diffusivity, problem.u) else states[:1]:
             # The share does not change when A is multiplied by a number, as A(u) often is.
@@ -113,6 +111,19 @@ class Penalty:
             self._known.append(entry)
             smallest = np.maximum(smallest, entry[1])
         self._known = list({id(entry): entry for entry in used}.values()) or self._known
+        return smallest
+
+    def choose(self, states: np.ndarray, time: Any = None) -> Changes:
+        """Collective. Set the penalty for A at the given states; return what that changed."""
+        problem, cells, fluxes, beta0 = self._problem, self._cells, self._fluxes, self._method.beta0
+        if is_zero(problem.diffusivity):
+            return Changes()
+        smallest, changed = self._shares(states, time), []
+        may_be_cut = depends_on(fluxes.cell_diffusivity, fluxes.staircase.function)
+        while may_be_cut and fluxes.staircase.add(smallest[0] > coercivity.MOST_SHARE_IF_CUT):
+            self.find_interfaces()
+            self._known, changed = [], [fluxes.staircase.function, fluxes.curvature.function]
+            smallest = self._shares(states, time)
         share = np.broadcast_to(coercivity.default_share(smallest[1])[:, None], self._inner.shape)
         on_facets = beta0 or np.maximum(share + self._beyond(share), problem.least_beta0)
         on_walls = np.maximum(coercivity.WALL_SHARES * share, 2 * (beta0 or 0))
@@ -120,7 +131,8 @@ class Penalty:
         self.short = self.enough > (beta0 or 2 * coercivity.MOST_SHARE)
         self.assured = not cells.any(smallest[0] > (beta0 / 2 if beta0 else share[:, 0]))
         chosen = np.where(self._inner, on_facets, on_walls * self._dirichlet)
-        return self._fluxes.penalty.set(chosen / self._fluxes.width.get())
+        changed += [fluxes.penalty.function] * fluxes.penalty.set(chosen / fluxes.width.get())
+        return Changes(changed)
 
     def _shape(self, state: float, time: Any) -> np.ndarray | None:
         """A number for each cell that tells tensors apart up to one factor; None if A is 0."""
@@ -142,7 +154,7 @@ class Penalty:
 
         slopes = np.array([table(axis, rule.points) for axis in axes])
         products = np.einsum("q,aqi,bqj->abqij", rule.grid_weights(dim), slopes, slopes)
-        on_axes = np.einsum("aaqij->aij", products)
+        on_axes = np.einsum("aaqij->aqij", products)
         traces = np.array([table(order, np.ones(1)) for order in orders])
         to_own = cells.frames.permutations(3)[cells.frames.inverse[cells.frames.of_face]]
         traces = traces[:, :, to_own].transpose(2, 1, 0, 3)  # [face, point, order, node]
@@ -161,7 +173,8 @@ class Penalty:
                 )
                 metric *= volume[:, None, None]
                 energy = np.tensordot(metric, products, 3)
-                extra = np.tensordot(np.einsum("caaq->ca", metric) / volume.shape[1], on_axes, 1)
+                size = np.trace(a) / np.maximum(np.trace(a).sum(axis=1, keepdims=True), 1e-300)
+                extra = np.tensordot(np.einsum("caaq,cp->cap", metric, size), on_axes, 2)
                 faces = cells.both_sides(volumes.cells[0, rows])
                 first, second, delta, area = (
                     part.reshape(*part.shape[:-2], len(volume), 2 * dim, -1)
