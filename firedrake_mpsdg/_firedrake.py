@@ -150,7 +150,8 @@ def point_space(mesh: Any, points: np.ndarray, shape: tuple[int, ...]) -> Any:
     """A space whose unknowns are values of the given shape at reference points of each cell."""
     cell = mesh.ufl_cell()
     rule = QuadratureRule(PointSet(points), np.ones(len(points)), ref_el=as_fiat_cell(cell))
-    element = fd.FiniteElement("Quadrature", cell, degree=0, quad_scheme=rule)
+    # Unbroken, points on a facet would be shared with the neighbour.
+    element = fd.BrokenElement(fd.FiniteElement("Quadrature", cell, degree=0, quad_scheme=rule))
     if shape:
         return fd.TensorFunctionSpace(mesh, element, shape=shape)
     return fd.FunctionSpace(mesh, element)
