@@ -2,6 +2,7 @@
 
 import bisect
 import math
+from decimal import Decimal
 from typing import Any
 
 from ..errors import InputError, InputTypeError, real
@@ -48,6 +49,7 @@ class OutputTimes:
             after = bisect.bisect_right(self._times, t)
             return self._times[max(after - 1, 0) : after + 1]
         k = math.floor((t - self._origin) / self._every)
-        # Fifteen digits make the third multiple of 0.1 the 0.3 that the user has in mind.
-        multiples = (float(f"{self._origin + (k + j) * self._every:.15g}") for j in range(3))
+        # In decimals, the third multiple of 0.1 is the 0.3 that the user has in mind.
+        origin, every = Decimal(repr(self._origin)), Decimal(repr(self._every))
+        multiples = (float(origin + (k + j) * every) for j in range(3))
         return [*map(self._snapped, multiples), self._end]

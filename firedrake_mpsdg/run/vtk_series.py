@@ -9,8 +9,10 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from .. import _firedrake
 from ..errors import InputError
 from ..mesh.nodal import NodalValues
+from ..problem.limits import Limits
 from ..stepping.evolution import Evolution
 from .files import on_first_rank
 
@@ -50,9 +52,8 @@ class VTKSeries:
     def _open(self, keep: Callable[[float], bool]) -> None:
         comm = self._evolution.system.cells.comm
         self.last = on_first_rank(comm, lambda: self._trim(keep))
-        self._file = fd.VTKFile(
-            str(self._path), comm=comm, mode="a" if self.last > -math.inf else "w"
-        )
+        mode = "a" if self.last > -math.inf else "w"
+        self._file = _firedrake.vtk_file(str(self._path), self._own[0].function_space(), mode)
 
     def _trim(self, keep: Callable[[float], bool]) -> float:
         """Drop the later entries, and one that a kill cut short; return the last time left."""
@@ -81,8 +82,9 @@ class VTKSeries:
             self._open(lambda time: time < evolution.t)
         problem, counts = evolution.problem, system.limiter.counts.owned
         state = problem.nodal.read(problem.solution)
-        bounded = system.limit and problem.solution is problem.u
-        self._nodal.write(self._own[0], state, system.bounds if bounded else None)
+        # A solution other than u is a density.
+        bounds = system.bounds if problem.solution is problem.u else Limits(0.0)
+        self._nodal.write(self._own[0], state, bounds if system.limit else None)
         self._nodal.write(self._own[1], np.broadcast_to(counts, state.shape))
         self._file.write(*self._own, *fields, time=evolution.t)
         self.last = evolution.t
