@@ -88,7 +88,7 @@ class ControlledIntegrator(Integrator):
         self.why_not_proven = f"no theorem covers scheme={name!r}; repair keeps its bounds"
         self.dt, self._halvings, self.rejections = dt or math.inf, 0, 0
         # The size of the limiter's change to the last step, and the most that the next may grow.
-        self._jolt, self._growth = 0.0, _FASTEST
+        self._jolt, self._growth, self._least = 0.0, _FASTEST, 0.0
         self._results = [system.operator.new_state() for _ in range(2)]
         problem = system.problem
         self._timed = any(depends_on(part, problem.t) for part in problem.expressions)
@@ -99,12 +99,12 @@ class ControlledIntegrator(Integrator):
         """Collective. Make `out` the bare result of a step, with its budget closed, or reject."""
 
     def stable_step(self, wanted: float) -> float:
-        """Collective. The longest step that the scheme can take now; it need not exceed `wanted`."""
+        """Collective. The longest stable step; the search need not go beyond `wanted`."""
         return math.inf
 
     def tolerance(self, values: np.ndarray) -> float:
         """Collective. The error allowed in a step that ends with these nodal values."""
-        return self._atol + self._rtol * sizes(self.system, values).scale
+        return self._atol + self._rtol * max(sizes(self.system, values).scale, self._least)
 
     def own_error(self, estimate: float, start: Field) -> float:
         """Collective. An estimate, less what it may show of the limiter's work on the last step.
@@ -236,23 +236,26 @@ class ControlledIntegrator(Integrator):
             error_size = max(trial.error, repair_size(system, out.owned) / _REPAIR)
             ratio = error_size / (self.tolerance(out.owned) or 1e-300)
             proposal = 0.85 * dt / max(ratio, 1e-9) ** (1 / 3)
-            if ratio <= 1 or self._starts_from_nothing(state, out, dt, first):
+            if ratio <= 1:
                 self._accept(out)
                 self.dt = self._next(wanted, dt, proposal, growth)
                 self._growth = min(growth**1.5, _FASTEST)
                 return out, dt, trial.inflows
             self.rejections += 1
+            self._note_rise(state, out)
             wanted, growth = _quantised(max(min(proposal, 0.7 * dt), dt / 10)), _WARY
         raise StepError(
             f"At t = {t:.6g} no step down to {dt:.3g} meets the tolerance. The solution may blow "
             "up; if not, give a larger rtol or atol."
         )
 
-    def _starts_from_nothing(self, start: Field, end: Field, dt: float, first: float) -> bool:
-        """Where u rises from zero, no step is short enough to make the relative error small."""
-        if dt > 1e-3 * first:
-            return False
-        return rms(self.system, start.owned) < 0.1 * rms(self.system, end.owned)
+    def _note_rise(self, start: Field, end: Field) -> None:
+        """Where u rises from zero, no step is short enough to make the relative error small. So
+        the first, too long, attempt says what size of u is negligible."""
+        if not self._least:
+            reached = rms(self.system, end.owned)
+            if rms(self.system, start.owned) <= 1e-10 * reached:
+                self._least = 1e-4 * reached
 
     def _next(self, wanted: float, dt: float, proposal: float, growth: float) -> float:
         proposal = min(proposal, max(growth * dt, min(wanted, proposal)))
@@ -263,8 +266,8 @@ class ControlledIntegrator(Integrator):
         return _quantised(proposal)
 
     def memory(self) -> dict[str, Any]:
-        return {"dt": self.dt, "control": [self._halvings, self._jolt, self._growth]}
+        return {"dt": self.dt, "control": [self._halvings, self._jolt, self._growth, self._least]}
 
     def restore(self, memory: dict[str, Any]) -> None:
-        halvings, self._jolt, self._growth = memory["control"]
+        halvings, self._jolt, self._growth, self._least = memory["control"]
         self.dt, self._halvings = self.given or memory["dt"], int(halvings)

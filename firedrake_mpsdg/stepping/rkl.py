@@ -166,8 +166,9 @@ class RKLIntegrator(ControlledIntegrator):
         close_budget(system, start, out, inflows)
         error = self.own_error(rms(system, estimate), start) if watched else 0.0
         # A steep front makes a nonlinear spectrum complex, and the limiter would hide the growth.
-        if self.given and error > 0.3 * rms(system, out.owned - start.owned):
-            if error > 10 * self.tolerance(start.owned):
+        if self.given and error:
+            change = rms(system, out.owned - start.owned)
+            if error > max(0.3 * change, 10 * self.tolerance(start.owned)):
                 raise Rejected("its error is as large as its change")
         return Trial(inflows, error, Limits(-low, high))
 

@@ -105,7 +105,7 @@ class StageSolver:
         raise Rejected(f"Newton's method failed with {_name(_REASON, reason)}")
 
     def damped(self, values: np.ndarray) -> np.ndarray:
-        """Collective. (1 − shift L')⁻¹ values, with the last matrix: their stiff part is removed."""
+        """Collective. (1 − shift L')⁻¹ values, with the last matrix. That damps stiff modes."""
         if not self._current or math.isnan(self._filled):
             return values
         ksp = self._snes.ksp

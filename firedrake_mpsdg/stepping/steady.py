@@ -19,6 +19,8 @@ from .stage_solver import StageSolver
 
 #: Against the size of u: a change in the last step that shows no slow mode to be left.
 _SETTLED = 1e-6
+#: In explicit steps: a step that is as good as Newton's.
+_LONG = 1e-4 * LONGEST
 #: Against the variation of u: a repair that deserves a warning, and one that is refused.
 _LARGE_REPAIR, _WRONG_REPAIR = 0.02, 0.2
 
@@ -68,19 +70,19 @@ class _Search:
             raise system.not_finite(self.t)
         return residual
 
-    def step(self, dt: float, size: float) -> float:
-        """Take a step, and return the size of its change."""
+    def step(self, dt: float, size: float, guess: float | None = None) -> float:
+        """Take a step, and return the size of its change. Newton may start from a constant."""
         system, solver, old, new = self.system, self.solver, self.state, self._next
-        new.owned[:] = old.owned
+        new.owned[:] = old.owned if guess is None else guess
         solver.solve(new, old, self.t, dt, 1e-2 * _SETTLED * size)
         defects = solver.residual.sum(axis=1)
         close_budget(system, old, new, dt * solver.inflows, defects, dt * solver.jacobian.drains)
         change = new.owned - old.owned
         moved = rms(system, change)
         # A step much longer than a mode's growth time turns it round, towards an unstable state.
-        if self._reacts and moved > _SETTLED * size:
-            if system.mass.total(change * self._slope.owned) < 0:
-                raise Rejected("the solution keeps growing")
+        watched = self._reacts and moved > _SETTLED * size
+        if watched and system.mass.total(change * self._slope.owned) < 0:
+            raise Rejected("the solution keeps growing")
         self.state, self._next = new, old
         return moved
 
@@ -92,28 +94,53 @@ class _Search:
         unit = unit if unit < math.inf else (size or 1.0) / (first or 1.0)
         dt = unit * (10 if solver.newton or self._reacts else LONGEST)
         steps, growth, moved, cause = 0, 10.0, math.inf, ""
+        flooded = self._reacts or not solver.newton
         for _ in range(max_steps):
             if residual == 0:
                 return residual, first, steps
             try:
-                moved = self.step(dt, size)
+                before, moved = moved, self.step(dt, size)
             except Rejected as failure:
+                if not flooded:
+                    flooded = True
+                    if self._flood(_LONG * unit, size):
+                        dt, steps = _LONG * unit, steps + 1
+                        continue
                 dt, growth, cause = dt / 8, 2.0, f" The last failure: {failure}."
                 if dt < SHORTEST * unit:
                     break
                 continue
+            long = dt >= _LONG * unit
+            if solver.newton and system.limit and not long:
+                # Beyond the bounds a degenerate diffusivity is zero, and values would stay there.
+                system.enforcer.everywhere(self.state)
             steps, residual, now = steps + 1, self.residual(), rms(system, self.state.owned)
             size = max(size, now)
             if solver.newton and (present := explicit_step(system)) < math.inf:
                 unit = present
             target = max(atol + rtol * first, 2e-15 * now / unit)
-            if residual <= target and moved <= _SETTLED * size and dt >= 1e-4 * LONGEST * unit:
+            # Changes that shrink geometrically add up to this.
+            to_come = moved * max(1, moved / max(before - moved, 1e-2 * moved, 1e-300))
+            if long and residual <= target and to_come <= _SETTLED * size:
                 return residual, first, steps
             dt, growth = min(growth * dt, LONGEST * unit), min(1.5 * growth, 10.0)
         raise StepError(
             f"No steady state was reached in {steps} steps: the residual went from {first:.3g} to "
             f"{residual:.3g}.{self._diagnosis() or cause + _ADVICE} u is as it was."
         )
+
+    def _flood(self, dt: float, size: float) -> bool:
+        """Try one long step from a guess that is wet all over, and say whether it succeeded.
+
+        Into a dry, degenerate medium, Newton's method moves a front by one cell an iteration.
+        """
+        low, high = self.system.states
+        try:
+            self.step(dt, max(size, high - low), guess=0.25 * low + 0.75 * high)
+        except Rejected:
+            return False
+        self.residual()
+        return True
 
     def _diagnosis(self) -> str:
         system, solver = self.system, self.solver
