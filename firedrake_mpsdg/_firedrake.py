@@ -13,6 +13,7 @@ import numpy as np
 from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule, TensorProductQuadratureRule
+from firedrake import functionspaceimpl as impl
 from firedrake.assemble import get_assembler
 from firedrake.slope_limiter.limiter import Limiter
 from gem.interpreter import evaluate
@@ -152,9 +153,10 @@ def point_space(mesh: Any, points: np.ndarray, shape: tuple[int, ...]) -> Any:
     rule = QuadratureRule(PointSet(points), np.ones(len(points)), ref_el=as_fiat_cell(cell))
     # Unbroken, points on a facet would be shared with the neighbour.
     element = fd.BrokenElement(fd.FiniteElement("Quadrature", cell, degree=0, quad_scheme=rule))
-    if shape:
-        return fd.TensorFunctionSpace(mesh, element, shape=shape)
-    return fd.FunctionSpace(mesh, element)
+    element = fd.TensorElement(element, shape=shape) if shape else element
+    # `fd.FunctionSpace` admits only Q and DQ on hexahedra, since others' unknowns on facets are not
+    # matched up. This element has none there.
+    return impl.WithGeometry(impl.FunctionSpace(mesh.topology, element), mesh)
 
 
 def product_rule(mesh: Any, integral_type: str, points: np.ndarray, weights: np.ndarray) -> Any:
