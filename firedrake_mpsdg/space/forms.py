@@ -10,7 +10,7 @@ from ufl import dot, grad
 
 from .. import _firedrake
 from ..method.ddg import DDG
-from ..pointwise.dependencies import is_zero
+from ..pointwise.dependencies import depends_on, is_zero
 from ..problem.conditions import Condition, Dirichlet
 from ..problem.problem import ConvectionDiffusionProblem
 from .fluxes import SIDES, Fluxes
@@ -64,9 +64,12 @@ def _on_wall(
     if not is_zero(problem.diffusivity):
         # With A(u) alone, nothing would enter a medium in which A is still zero.
         conormal = fluxes.conormal((u, wall.value), None)
-        inflow += dot(conormal, fluxes.n) * fluxes.penalty.expression * jump + dot(
-            conormal, grad(u)
-        )
+        delta = dot(conormal, fluxes.n)
+        if depends_on(problem.diffusivity, u):
+            # The cell can control its gradient only with its own A, which may be far smaller.
+            lack = ufl.max_value(delta - dot(fluxes.conormal((u, u), None), fluxes.n), 0)
+            conormal *= 1 - (lack / ufl.conditional(delta > 1e-100, delta, 1)) ** 2
+        inflow += delta * fluxes.penalty.expression * jump + dot(conormal, grad(u))
         if method.correction:
             correction = -jump * dot(conormal, grad(v))
     if not is_zero(problem.flux):
