@@ -13,7 +13,7 @@ scaled to the size of A at each point. Stability is then searched for, not assur
 
 import numpy as np
 
-#: Each cell's share of β0 is at least this, which gives the paper's β0 = 2.
+#: Each cell's share of β0 is at least this.
 LEAST_SHARE = 1.0
 #: Beyond this, a cell in which a condition in A changes takes one material.
 MOST_SHARE_IF_CUT = 8.0
