@@ -1,11 +1,13 @@
 """The bounds in force: those that the problem implies, or the user's own."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, StepError
+from ..errors import InputError, StepError, warn
+from ..mesh import cube
 from ..mesh.cells import Field
 from ..pointwise.dependencies import Changes, depends_on, inputs
 from ..problem.conditions import Dirichlet
@@ -17,6 +19,12 @@ from .push import Push
 _SIGNS = (-1, 1)
 #: The repair may hold back this part of u's range from a cell that the problem drives out.
 _MOST_HIDDEN = 1e-3
+#: Scaling may take this part of it from such a cell in each step.
+_MOST_SCALED = 2e-3
+_CAUSES = "a source, an inflow, or a flux that converges or meets a wall"
+_REMEDY = (
+    "Widen that bound, make it None, or leave `bounds` out to get those that the problem implies."
+)
 
 
 class BoundsPolicy:
@@ -121,6 +129,7 @@ class GivenBounds(BoundsPolicy):
         self.bounds, self._enforced = bounds, enforced
         self._rates: list[np.ndarray | None] = []
         self._times: Any = None
+        self._strikes = [0, 0]
         self._hidden = Field(space.problem.cells, 1)
         self.hidden = self._hidden.owned[:, 0]
 
@@ -144,29 +153,56 @@ class GivenBounds(BoundsPolicy):
     def _meet_push(self, times: Any) -> None:
         self._times = times
 
-    def audit(
-        self, excess: np.ndarray, weight: float, t: float, dt: float, capacity: Any, span: float
-    ) -> None:
-        """Collective. Add up the repair that holds back what the problem itself does."""
+    def _driven(self) -> list[tuple[np.ndarray, int, str]]:
+        """Collective. For each bound that u can be driven past: the cells' rates, sign and name."""
         if self._push_stale:
             self._rates = [
                 self._push(end, sign, self._times)[1] if math.isfinite(end) else None
                 for end, sign in zip(self.bounds, _SIGNS, strict=True)
             ]
             self._push_stale = False
+        sides = zip(self._rates, _SIGNS, ("lower", "upper"), strict=True)
+        return [(rates, sign, name) for rates, sign, name in sides if rates is not None]
+
+    def review(self, state: Field, bare_step: Callable[[], Field], span: float) -> None:
+        """Collective. Warn if, twice running, scaling holds a driven cell on a bound.
+
+        A bound that is wrong by less than u varies across a cell never needs a repair.
+        """
         cells = self._problem.cells
-        for rates, sign, name in zip(self._rates, _SIGNS, ("lower", "upper"), strict=True):
-            if rates is None:
-                continue
+        table = cube.tensor(*[cube.basis(cube.NODES_AND_ENDS)] * cells.dim).T
+        for rates, sign, name in self._driven():
+            side, rows = int(sign > 0), np.flatnonzero(rates)
+
+            def beyond(field: Field, rows: np.ndarray, sign: int = sign) -> np.ndarray:
+                return (sign * (field.owned[rows] @ table - self.bounds[sign > 0])).max(axis=1)
+
+            rows = rows[beyond(state, rows) > -1e-4 * span]
+            held = (
+                cells.any(len(rows)) and cells.max(beyond(bare_step(), rows)) > _MOST_SCALED * span
+            )
+            if self._strikes[side] < 2:
+                self._strikes[side] = (self._strikes[side] + 1) * held
+                if self._strikes[side] == 2:
+                    warn(
+                        f"The limiter keeps holding u on the {name} of the bounds "
+                        f"{self.bounds.for_user()} where {_CAUSES} drives it on. Either that bound "
+                        f"is wrong or the mesh is too coarse there. {_REMEDY}"
+                    )
+
+    def audit(
+        self, excess: np.ndarray, weight: float, t: float, dt: float, capacity: Any, span: float
+    ) -> None:
+        """Collective. Add up the repair that holds back what the problem itself does."""
+        cells = self._problem.cells
+        for rates, sign, name in self._driven():
             held = np.flatnonzero(sign * excess > 0)
             amount = weight * np.minimum(abs(excess[held]), dt * rates[held])
             self.hidden[held] += amount / capacity[held].sum(axis=1)
             if cells.max(self.hidden[held]) > _MOST_HIDDEN * span:
                 message = (
-                    f"The bounds {self.bounds.for_user()} are wrong for this problem: a source, an "
-                    f"inflow, or a flux that converges or meets a wall drives u past the {name} "
-                    f"one in {{where}}, at t = {t:.6g}. Widen that bound, make it "
-                    "None, or leave `bounds` out to get those that the problem implies."
+                    f"The bounds {self.bounds.for_user()} are wrong for this problem: {_CAUSES} "
+                    f"drives u past the {name} one in {{where}}, at t = {t:.6g}. {_REMEDY}"
                 )
                 refuse_at(
                     cells, cells.volumes(), self.hidden > _MOST_HIDDEN * span, message, _WrongBounds

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..errors import StepError, real
 from ..events import logged
+from ..method.tableaux import TABLEAUX
 from ..pointwise.dependencies import Watch, depends_on, is_zero
 from ..problem.conditions import Neumann
 from .integrator import Step
@@ -16,6 +17,8 @@ from .system import System
 
 #: With a source or with data that depend on t, a run takes at least this many automatic steps.
 _FEWEST_STEPS = 100
+#: The steps between looks at what the limiter is holding back.
+_REVIEW = 64
 
 
 class Evolution:
@@ -120,6 +123,8 @@ class Evolution:
         self.t = t_end if step.dt == remaining else self.t + step.dt
         self.inflows += step.inflows
         self.why_not_proven = self.why_not_proven or step.why_not_proven
+        if self.steps % _REVIEW == 0 and self.scheme.name in TABLEAUX:
+            self.system.review(self.t, step.dt)
 
     def memory(self) -> dict[str, Any]:
         """Collective. What a restart needs besides the problem, the same on every rank."""

@@ -1,5 +1,6 @@
 """Everything that a time scheme works with, kept consistent with the user's data."""
 
+import weakref
 from typing import Any
 
 import numpy as np
@@ -61,7 +62,9 @@ class System:
         self.stiffness = Stiffness(space)
         self.policy = ImpliedBounds(space) if bounds is None else GivenBounds(space, bounds, limit)
         if bounds is not None:
-            self.enforcer.on_repair = self._audit
+            # A bound method would make a cycle, and old states would wait for the collector.
+            system = weakref.proxy(self)
+            self.enforcer.on_repair = lambda excess, weight: system._audit(excess, weight)
         self.extent = self.states = EMPTY
         self.times: tuple[float, ...] = ()
         #: The part of their width by which `states` reach beyond what is needed.
@@ -213,6 +216,17 @@ class System:
         assert isinstance(self.policy, GivenBounds)
         span = self.bounds.closed_by(self.extent).width or self.limiter.scale
         self.policy.audit(excess, weight, *self._step, self.mass.weights.owned, span)
+
+    def review(self, t: float, dt: float) -> None:
+        """Collective. See whether scaling hides a wrong bound. `dt` is a stable explicit step."""
+
+        def bare_step() -> Field:
+            self.operator.stage(out := self.operator.new_state(), self.state, t, dt)
+            return out
+
+        if self.limit and isinstance(self.policy, GivenBounds):
+            span = self.bounds.closed_by(self.extent).width or self.limiter.scale
+            self.policy.review(self.state, bare_step, span)
 
     def not_finite(self, t: float) -> Exception:
         """Collective. The error for a stage at time `t` that gave NaN or infinity."""
