@@ -13,6 +13,7 @@ import irksome  # isort: skip
 import firedrake as fd
 import numpy as np
 from firedrake import avg, dot, dS, dx, grad, jump
+from scipy.interpolate import RectBivariateSpline
 
 from demos.meshes import unit_mesh
 from firedrake_mpsdg._firedrake import one_form_assembler
@@ -115,7 +116,8 @@ def fipy_volumes(case: Case, cells: int, steps: int) -> Result:
     """FiPy's finite volumes, with the implicit midpoint rule and conjugate gradients.
 
     FiPy takes cross-diffusion and A(u) from the last iterate, so each step starts from an
-    extrapolation and is swept twice. Its error is taken at the cell centres, which flatters it.
+    extrapolation and is swept twice. Its error is that of the bilinear interpolant
+    through the cell centres, which is of second order where the cell values are of first.
     """
     import fipy
     from fipy.solvers.scipy import LinearPCGSolver
@@ -138,8 +140,13 @@ def fipy_volumes(case: Case, cells: int, steps: int) -> Result:
             equation.sweep(u, dt=half, solver=solver)
         change = u.value - now
         now = now + 2 * change
-    seconds, exact = time.perf_counter() - ready, case.exact(x, y, case.t_end, np)
-    error = float(np.linalg.norm(now - exact) / np.linalg.norm(exact))
+    seconds, centres = time.perf_counter() - ready, x[:cells]
+    spline = RectBivariateSpline(centres, centres, now.reshape(cells, cells), kx=1, ky=1)
+    points, weights = np.polynomial.legendre.leggauss(4)
+    line = (centres[:-1, None] + (points + 1) / 2 / cells).ravel()
+    weights, exact = np.tile(weights, cells - 1), case.exact(line, line[:, None], case.t_end, np)
+    squares = [weights @ values**2 @ weights for values in (spline(line, line) - exact, exact)]
+    error = float(np.sqrt(squares[0] / squares[1]))
     drift = abs(now.sum() / initial.sum() - 1)
     return Result(cells, steps, ready - start, seconds, error, violation(now), drift)
 

@@ -88,7 +88,7 @@ def ours(case: Case, cells: int, **options: Any) -> Result:
     )
     stepper = MPSStepper(problem, bounds=(0, 1), **options)
     ready = time.perf_counter()
-    stepper.run(case.t_end)
+    stepper.run(case.t_end, progress=False)
     seconds, report = time.perf_counter() - ready, stepper.report
     drift = abs(report.mass / report.budget.initial - 1)
     outside = violation(u.dat.data_ro)

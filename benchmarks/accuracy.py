@@ -1,0 +1,77 @@
+"""The time to the smallest error that each peer reaches within a minute."""
+
+from collections.abc import Iterator
+
+from demos.figures import save
+
+from .peers import PEERS, Peer, limited_dg1
+from .problems import GAUSSIAN, POROUS, Case, Result, ours
+from .timing import print_table
+
+#: The mesh on which each peer's number of steps is tuned, and from which it is refined.
+_FIRST = {"FiPy": 96, "Irksome, bounded": 24, "limited DG1": 24}
+
+
+def _tuned(peer: Peer, case: Case, cells: int) -> Result:
+    """The run with the best trade of error for time, as its step is halved.
+
+    Refining instead would cut the error at about the square root of the cost.
+    """
+    counts = [1] if peer is limited_dg1 else [2, 4, 8, 16, 32]
+    runs = [peer(case, cells, steps) for steps in counts]
+    return min(runs, key=lambda run: run.error * run.seconds**0.5)
+
+
+def _ladder(peer: Peer, case: Case, cells: int, budget: float) -> Iterator[Result]:
+    """Refine mesh and step together, aiming the last run at most of the `budget`."""
+    yield (first := _tuned(peer, case, cells))
+    last, power = first, 4.0 if peer is limited_dg1 else 3.3
+    while last.seconds < 0.55 * budget:
+        cells = int(last.cells * min(2, (0.9 * budget / last.seconds) ** (1 / power)))
+        if cells <= last.cells:
+            return
+        last = peer(case, cells, round(first.steps * cells / first.cells))
+        yield last
+
+
+def _ours(case: Case, error: float, budget: float) -> list[Result]:
+    """SSP(10,4), the cheapest explicit scheme for each unit of time, on finer and finer meshes."""
+    ours(case, 8, scheme="ssprk104")
+    runs = [ours(case, 12, scheme="ssprk104")]
+    while runs[-1].error > error and runs[-1].seconds < budget / 2:
+        runs.append(ours(case, round(1.13 * runs[-1].cells), scheme="ssprk104"))
+    return runs
+
+
+def _describe(run: Result) -> list[object]:
+    return [f"{run.cells}²", run.error, run.seconds, run.setup, run.violation, run.mass_error]
+
+
+def main(quick: bool = False) -> None:
+    from matplotlib import pyplot
+
+    budget, cases = (0.01, [GAUSSIAN]) if quick else (60.0, [GAUSSIAN, POROUS])
+    figure, axes = pyplot.subplots(1, 2, figsize=(10, 4))
+    rows = []
+    for case, plot in zip(cases, axes, strict=False):
+        ladders = {
+            name: list(_ladder(peer, case, 8 if quick else _FIRST[name], budget))
+            for name, peer in PEERS.items()
+        }
+        best = {
+            name: min([r for r in runs if r.seconds <= budget] or runs, key=lambda run: run.error)
+            for name, runs in ladders.items()
+        }
+        mine = _ours(case, min(run.error for run in best.values()), budget)
+        for name, theirs in best.items():
+            match = next((run for run in mine if run.error <= theirs.error), None)
+            gain = f"{theirs.seconds / match.seconds:.3g}×" if match else "not reached"
+            rows.append([case.name, name, *_describe(theirs), ""])
+            rows.append(["", "ours", *_describe(match or mine[-1]), gain])
+        for name, runs in {"firedrake-mpsdg": mine, **ladders}.items():
+            plot.loglog([r.seconds for r in runs], [r.error for r in runs], "o-", ms=3, label=name)
+        plot.set(title=case.name, xlabel="seconds", ylabel="relative L2 error")
+        plot.legend()
+    header = ["problem", "solver", "cells", "error", "seconds", "set-up, s", "out of bounds"]
+    print_table("Time to an error", [*header, "mass error", "speed-up"], rows)
+    print("Picture:", save(figure, "error_against_time"))

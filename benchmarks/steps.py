@@ -1,0 +1,74 @@
+"""A whole limited step against three plain assemblies, and against the bare scheme."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+
+from demos.figures import OUTPUT
+from demos.meshes import distorted, unit_mesh
+from demos.plate import plate_mesh
+from firedrake_mpsdg import ConvectionDiffusionProblem, MPSStepper, ddg_form
+from firedrake_mpsdg._firedrake import one_form_assembler
+
+from .timing import print_table, side_by_side
+
+
+def make_problem(mesh: Any, nonlinear: bool, rough: bool = False) -> ConvectionDiffusionProblem:
+    """A full tensor, and a Gaussian or a ball of ones, with zeros around it."""
+    x = fd.SpatialCoordinate(mesh)
+    u = fd.Function(fd.FunctionSpace(mesh, "DG" if len(x) == 1 else "DQ", 2))
+    tensor = fd.Constant(np.ones((len(x), len(x))) + np.diag(np.arange(len(x)) > 0))
+    squared = sum((part - 0.5) ** 2 for part in x)
+    return ConvectionDiffusionProblem(
+        u,
+        diffusivity=(1 + u**2) * tensor if nonlinear else tensor,
+        initial=fd.conditional(squared < 0.04, 1, 0) if rough else fd.exp(-squared / 0.005),
+    )
+
+
+def stepping(stepper: MPSStepper, steps: int) -> Callable[[], None]:
+    return lambda: stepper.run(stepper.t + steps * stepper.dt, progress=False)
+
+
+def _row(name: str, mesh: Any, nonlinear: bool, steps: int, rounds: int) -> list[object]:
+    start = time.perf_counter()
+    MPSStepper(make_problem(mesh, nonlinear), bounds=(0, 1)).advance()
+    first, start = time.perf_counter() - start, time.perf_counter()
+    problem = make_problem(mesh, nonlinear)
+    steppers = [MPSStepper(problem, bounds=(0, 1))]
+    setup = time.perf_counter() - start
+    steppers += [
+        MPSStepper(make_problem(mesh, nonlinear, rough), bounds=(0, 1), limit=limit)
+        for rough, limit in ((False, False), (True, True), (True, False))
+    ]
+    assemble = one_form_assembler(ddg_form(problem, bounds=(0, 1)))
+    residual = fd.Cofunction(problem.u.function_space().dual())
+    tasks = [lambda: [assemble(tensor=residual) for _ in range(3)]]
+    assemblies, *runs = side_by_side(tasks + [stepping(s, steps) for s in steppers], rounds)
+    limited, bare, rough, rough_bare = (seconds / steps for seconds in runs)
+    ratios = [
+        f"{assemblies / limited:.1f}×",
+        f"{limited / bare:.2f}×",
+        f"{rough / rough_bare:.2f}×",
+    ]
+    return [name, 1e3 * assemblies, 1e3 * limited, *ratios, setup, max(first - setup, 0.0)]
+
+
+def main(quick: bool = False) -> None:
+    n, layers, rounds = (12, 3, 1) if quick else (200, 24, 9)
+    cases = [
+        (f"linear, uniform {n}×{n}", lambda: unit_mesh(n), False, 100),
+        (f"linear, distorted {n}×{n}", lambda: distorted(n), False, 50),
+        (f"nonlinear, distorted {n}×{n}", lambda: distorted(n), True, 50),
+        (f"nonlinear, distorted extruded {layers}³", lambda: distorted(layers, 3), True, 25),
+        ("nonlinear, Gmsh, 30,000 cells", lambda: plate_mesh(0.008, OUTPUT), True, 50),
+        ("linear, 1D, 200 cells", lambda: unit_mesh(200, 1), False, 2000),
+    ]
+    header = ["problem", "3 assemblies, ms", "limited step, ms", "speed-up"]
+    header += ["cost of bounds, Gaussian", "cost of bounds, jump", "set-up, s", "first use adds, s"]
+    chosen = cases[-1:] if quick else cases
+    rows = [_row(name, mesh(), *settings, rounds) for name, mesh, *settings in chosen]
+    print_table("A step against Firedrake's assembly", header, rows)
