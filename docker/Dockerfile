@@ -12,10 +12,10 @@ RUN apt-get update \
 
 COPY LICENSE README.md pyproject.toml setup.cfg /opt/firedrake-mpsdg/
 COPY firedrake_mpsdg /opt/firedrake-mpsdg/firedrake_mpsdg
-RUN python3 -m pip install --no-cache-dir "/opt/firedrake-mpsdg[output]"
+RUN python3 -m pip install --no-cache-dir "/opt/firedrake-mpsdg[output]" \
+    && install -d -m 1777 /cache
 
 # Compiled kernels go to /cache, which any user may write to and a volume can keep.
-RUN install -d -m 1777 /cache
 ENV PYOP2_CACHE_DIR=/cache/pyop2 \
     FIREDRAKE_TSFC_KERNEL_CACHE_DIR=/cache/tsfc \
     XDG_CACHE_HOME=/cache \
