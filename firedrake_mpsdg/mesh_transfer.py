@@ -13,6 +13,7 @@ from .errors import InputError, InputTypeError, checked_keywords
 from .mesh import cube
 from .mesh.cells import Cells, Field
 from .mesh.nodal import NodalValues
+from .mesh.probe import Probe
 from .method.ddg import DEFAULT_METHOD
 from .method.quadrature import Rule
 from .pointwise.dependencies import nodes
@@ -25,7 +26,7 @@ from .space.mass import Mass
 #: The most parts into which a target cell is cut along each axis, by dimension.
 _MOST_PARTS = {1: 64, 2: 8, 3: 4}
 #: How many points a rank has located at once.
-_BATCH = 200_000
+_BATCH = 50_000
 #: The part of ∫ M |u| that quadrature may miss before the transfer is refused.
 _MOST_MISSED = 0.05
 
@@ -65,18 +66,7 @@ def _composite(source: Cells, target: Cells) -> Rule:
     return Rule(((np.arange(parts)[:, None] + points) / parts).ravel(), np.tile(weights, parts))
 
 
-def _values_at(source: Any, points: np.ndarray) -> np.ndarray:
-    """Collective. The source at this rank's points, wherever their cells are; NaN outside."""
-    cloud = fd.VertexOnlyMesh(
-        source.function_space().mesh(), points, redundant=False, missing_points_behaviour="ignore"
-    )
-    found = fd.Function(fd.FunctionSpace(cloud, "DG", 0)).interpolate(source)
-    ordered = fd.Function(fd.FunctionSpace(cloud.input_ordering, "DG", 0))
-    ordered.dat.data[:] = np.nan
-    return ordered.interpolate(found).dat.data_ro.copy()
-
-
-def _project(source: Any, new: _Side, rule: Rule) -> None:
+def _project(source: Probe, new: _Side, rule: Rule) -> None:
     """Collective. Set the new state to the M-weighted projection of `source`."""
     cells = new.cells
     basis = cube.tensor(*[cube.basis(rule.points)] * cells.dim)
@@ -88,7 +78,7 @@ def _project(source: Any, new: _Side, rule: Rule) -> None:
             rows = slice(start, start + step)
             x, weight, volume = evaluate(volumes[rows])
             points = np.ascontiguousarray(x.reshape(cells.dim, -1).T)
-            values = _values_at(source, points).reshape(weight.shape)
+            values = source(points).reshape(weight.shape)
             mass = weight * volume * rule.grid_weights(cells.dim)
             mass /= mass.sum(axis=1, keepdims=True)
             base = values[:, :1]
@@ -180,7 +170,11 @@ def transfer(
         old.limiter.set_bounds(limits)
         old.limiter.set_scales(survey)
         old.limiter.check_means(old.state, "The source", "Widen the bounds, or leave them out.")
-    _project(source, new, _composite(old.cells, new.cells))
+    centres = old.cells.shapes.centres(np.arange(old.cells.count))
+    beyond = np.isnan(Probe(new.cells, new.state.owned)(centres))
+    message = "The target's mesh does not reach {where} of the source's. Both must fill one domain."
+    refuse_at(old.cells, old.cells.volumes(), beyond, message)
+    _project(Probe(old.cells, old.state.owned), new, _composite(old.cells, new.cells))
     _restore_mass(new, survey.mass, survey.size, limits)
     new.limiter.set_bounds(limits)
     new.limiter.set_scales(survey)
