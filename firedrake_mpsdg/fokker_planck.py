@@ -57,8 +57,6 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
         M, as UFL. If the least V is beyond ±50, the nearest multiple of 100 is taken off V first.
     """
 
-    #: Against 2, this halves the error for a step that is a few per cent shorter.
-    least_beta0 = 4.0
     _written: np.ndarray
 
     @checked_keywords
@@ -160,7 +158,7 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
         # M u is no polynomial, and its interpolant may dip below zero between the nodes. Scaling
         # mends that, and keeps each cell's mass; only a run with no limiter has a negative one.
         self._state.owned[:] = self.nodal.read(self.u) * self._equilibrium
-        self._limiter.set_scales(self._limiter.survey(self._state))
+        self._limiter.excess.all[:] = 0
         _, means = self._limiter.mass.means(self._state.all, slice(self.cells.count))
         self._limiter(self._state, np.flatnonzero(means >= 0))
         self.nodal.write(self.rho, self._state.owned, self._limiter.bounds)

@@ -18,7 +18,8 @@ class DDG:
     Parameters
     ----------
     beta0 : float, optional
-        The penalty. By default each facet gets one that keeps the scheme stable, and at least 2.
+        The penalty. By default each facet gets one that keeps the scheme stable, and at least 4,
+        which has about half the error of the paper's 2 for a slightly shorter step.
     beta1 : float
         The factor of the jump in second derivatives. The theorems need 1/8 ≤ β1 ≤ 1/4.
     gamma : float, optional

@@ -135,7 +135,7 @@ class Judge:
             (
                 inner,
                 "the tensor is too far from diagonal for the co-normal flux in {where}; "
-                "variant='normal' covers it",
+                "a theorem for it would need variant='normal'",
             ),
         ]
         for failed, cause in causes:
