@@ -2,7 +2,7 @@
 
 In the first, a source gives a known smooth solution. In the second, a tensor that conducts a
 thousand times better along a line at 40° carries steps in the boundary values across the square,
-where they become sharp layers. A scheme without bounds overshoots beside them.
+where they become sharp layers. A scheme without bounds overshoots where they start.
 """
 
 from typing import Any
@@ -57,18 +57,19 @@ def run(cells: int = 40, limit: bool = True) -> dict[str, Any]:
 def main() -> None:
     from matplotlib import pyplot
 
-    figure, axes = pyplot.subplots(1, 2, figsize=(8.5, 3.6), layout="constrained")
-    colours = pyplot.get_cmap("viridis").with_extremes(under="red", over="red")
-    for axis, limit in zip(axes, (True, False), strict=True):
-        result = run(20, limit)
+    results = {"limited": run(20), "bare scheme": run(20, limit=False)}
+    values = []
+    for title, result in results.items():
         report, mesh = result["report"], result["u"].function_space().mesh()
-        title = "limited" if limit else "bare scheme"
         summary = f"{report.minimum:.4f} ≤ u ≤ {report.maximum:.4f}"
         fd.PETSc.Sys.Print(f"{title}: {summary}\n{result['steady']}")
         x, y, u = map(Grid(mesh), (*fd.SpatialCoordinate(mesh), result["u"]))
-        image = axis.pcolormesh(x, y, u, vmin=0, vmax=1 + 1e-15, cmap=colours)
-        axis.set(title=f"{title}\n{summary}", aspect="equal")
-    figure.colorbar(image, ax=axes, extend="both", label="steady u (red: outside [0, 1])")
+        values.append(u)
+    figure, axes = pyplot.subplots(1, 2, figsize=(8.5, 3.4), layout="constrained")
+    panels = {"steady u": values[0], "what the limiter changed": values[0] - values[1]}
+    for axis, (title, u), colours in zip(axes, panels.items(), ("viridis", "RdBu_r"), strict=True):
+        figure.colorbar(axis.pcolormesh(x[:, 0], y[0], u.T, cmap=colours))
+        axis.set(title=title, aspect="equal")
     if fd.COMM_WORLD.rank == 0:
         figures.save(figure, "steady_state")
 

@@ -10,20 +10,14 @@ from ..errors import StepError
 from ..mesh.cells import Field
 from ..pointwise.dependencies import depends_on
 from ..problem.limits import Limits
+from .error_control import ErrorControl, quantised
 from .integrator import Integrator, Step, landing
-from .norms import repair_size, rms, sizes
+from .norms import rms
 from .system import System
 
-DEFAULT_RTOL = 1e-4
 _ATTEMPTS, _MOST_PIECES = 60, 4096
 #: In explicit steps: failures below the first are final; beyond the second, M is lost in rounding.
 SHORTEST, LONGEST = 1e-2, 1e10
-#: A repair of this many times the tolerance counts like an error of one.
-_REPAIR = 20.0
-#: Against the variation of u, the most of an error estimate that is put down to the limiter.
-_MOST_FORGIVEN = 0.02
-#: The most that a step may grow, in general and just after a rejection.
-_FASTEST, _WARY = 10.0, 1.02
 
 
 class Rejected(Exception):
@@ -56,11 +50,6 @@ def explicit_step(system: System) -> float:
     return 1 / rate if rate > 0 else math.inf
 
 
-def _quantised(step: float) -> float:
-    """One of eight steps an octave, so that rounding and the partition seldom affect the choice."""
-    return step if step == math.inf else 2 ** (math.floor(8 * math.log2(step) + 0.37) / 8 - 1 / 16)
-
-
 class ControlledIntegrator(Integrator):
     """Takes the user's step, in pieces if need be, or chooses steps by an error estimate.
 
@@ -74,8 +63,6 @@ class ControlledIntegrator(Integrator):
     fractions: Any
     #: The step changes only if an attempt fails, or if it can grow by this factor.
     worthwhile_growth: float | None = None
-    #: The most that the error estimate shows of a unit jolt to the stiff modes.
-    response: float
     #: What to try if no step succeeds.
     remedy: str
 
@@ -83,12 +70,9 @@ class ControlledIntegrator(Integrator):
         self, system: System, name: str, dt: float | None, rtol: float | None, atol: float | None
     ) -> None:
         super().__init__(system)
-        self.given, self._atol = dt, atol or 0.0
-        self._rtol = DEFAULT_RTOL if rtol is None else rtol
+        self.given, self.control = dt, ErrorControl(system, rtol, atol)
         self.why_not_proven = f"no theorem covers scheme={name!r}; repair keeps its bounds"
         self.dt, self._halvings, self.rejections = dt or math.inf, 0, 0
-        # The size of the limiter's change to the last step, and the most that the next may grow.
-        self._jolt, self._growth, self._least = 0.0, _FASTEST, 0.0
         self._results = [system.operator.new_state() for _ in range(2)]
         problem = system.problem
         self._timed = any(depends_on(part, problem.t) for part in problem.expressions)
@@ -98,29 +82,15 @@ class ControlledIntegrator(Integrator):
     def attempt(self, out: Field, start: Field, t: float, dt: float) -> Trial:
         """Collective. Make `out` the bare result of a step, with its budget closed, or reject."""
 
+    @abc.abstractmethod
     def stable_step(self, wanted: float) -> float:
         """Collective. The longest stable step; the search need not go beyond `wanted`."""
-        return math.inf
-
-    def tolerance(self, values: np.ndarray) -> float:
-        """Collective. The error allowed in a step that ends with these nodal values."""
-        return self._atol + self._rtol * max(sizes(self.system, values).scale, self._least)
-
-    def own_error(self, estimate: float, start: Field) -> float:
-        """Collective. An estimate, less what it may show of the limiter's work on the last step.
-
-        The next step undoes some of that work however short it is, so shrinking it gains nothing.
-        """
-        if not self._jolt:
-            return estimate
-        most = _MOST_FORGIVEN * sizes(self.system, start.owned).scale
-        return max(estimate - min(self.response * self._jolt, most), 0.0)
 
     def prepare(self, state: Field, t: float) -> None:
         system = self.system
         system.fit(system.times if system.times[0] == t else (t,))
         if self.dt == math.inf:
-            self.dt = _quantised(self._explicit_step())
+            self.dt = quantised(self._explicit_step())
         self.stable_step(self.dt)
 
     def _explicit_step(self) -> float:
@@ -166,7 +136,7 @@ class ControlledIntegrator(Integrator):
         if system.limit:
             bare = out.owned.copy()
             system.enforcer.everywhere(out)
-            self._jolt = rms(system, bare - out.owned)
+            self.control.jolt = rms(system, bare - out.owned)
         system.extent = system.hull(out)
 
     def _give_up_if_short(self, t: float, dt: float, first: float, failure: Rejected) -> None:
@@ -214,16 +184,16 @@ class ControlledIntegrator(Integrator):
     def _controlled(
         self, state: Field, t: float, remaining: float, longest: float
     ) -> tuple[Field, float, np.ndarray]:
-        system, out = self.system, self._free(state)
+        control, out = self.control, self._free(state)
         wanted = min(self.dt, longest)
-        first, growth = landing(t, wanted, remaining), self._growth
+        first = landing(t, wanted, remaining)
         for _ in range(_ATTEMPTS):
             dt = landing(t, wanted, remaining)
             if dt < remaining < math.inf:
                 # Equal steps to the end need no matrix for a short last one.
                 dt = remaining / math.ceil(remaining / dt - 1e-6)
             if dt > (1 + 1e-5) * (stable := self._fit(t, dt)):
-                wanted = _quantised(0.95 * stable)
+                wanted = quantised(0.95 * stable)
                 continue
             try:
                 trial = self.attempt(out, state, t, dt)
@@ -231,43 +201,34 @@ class ControlledIntegrator(Integrator):
                     continue
             except Rejected as error:
                 self._give_up_if_short(t, dt, first, error)
-                wanted, growth = _quantised(dt / 4), _WARY
+                control.be_wary()
+                wanted = quantised(dt / 4)
                 continue
-            error_size = max(trial.error, repair_size(system, out.owned) / _REPAIR)
-            ratio = error_size / (self.tolerance(out.owned) or 1e-300)
-            proposal = 0.85 * dt / max(ratio, 1e-9) ** (1 / 3)
-            if ratio <= 1:
+            stands, factor = control.judge(trial.error, state.owned, out.owned)
+            if stands:
                 self._accept(out)
-                self.dt = self._next(wanted, dt, proposal, growth)
-                self._growth = min(growth**1.5, _FASTEST)
+                self.dt = self._next(wanted, control.proposal(wanted, dt, factor))
                 return out, dt, trial.inflows
             self.rejections += 1
-            self._note_rise(state, out)
-            wanted, growth = _quantised(max(min(proposal, 0.7 * dt), dt / 10)), _WARY
+            wanted = quantised(factor * dt)
         raise StepError(
             f"At t = {t:.6g} no step down to {dt:.3g} meets the tolerance. The solution may blow "
             "up; if not, give a larger rtol or atol."
         )
 
-    def _note_rise(self, start: Field, end: Field) -> None:
-        """Where u rises from zero, no step is short enough to make the relative error small. So
-        the first, too long, attempt says what size of u is negligible."""
-        if not self._least:
-            reached = rms(self.system, end.owned)
-            if rms(self.system, start.owned) <= 1e-10 * reached:
-                self._least = 1e-4 * reached
-
-    def _next(self, wanted: float, dt: float, proposal: float, growth: float) -> float:
-        proposal = min(proposal, max(growth * dt, min(wanted, proposal)))
+    def _next(self, wanted: float, proposal: float) -> float:
         if proposal > 1e3 * self._explicit[1] or self._explicit[0] < 0:
             proposal = min(proposal, LONGEST * self._explicit_step())
         if self.worthwhile_growth and proposal < self.worthwhile_growth * wanted < math.inf:
             return wanted
-        return _quantised(proposal)
+        return quantised(proposal)
 
     def memory(self) -> dict[str, Any]:
-        return {"dt": self.dt, "control": [self._halvings, self._jolt, self._growth, self._least]}
+        control = self.control
+        numbers = [self._halvings, control.jolt, control.growth, control.least]
+        return {"dt": self.dt, "control": numbers}
 
     def restore(self, memory: dict[str, Any]) -> None:
-        halvings, self._jolt, self._growth, self._least = memory["control"]
+        control = self.control
+        halvings, control.jolt, control.growth, control.least = memory["control"]
         self.dt, self._halvings = self.given or memory["dt"], int(halvings)

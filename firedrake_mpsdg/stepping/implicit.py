@@ -4,15 +4,18 @@ Its three implicit stages share one matrix. Each stage is itself of second order
 third order when the boundary data depend on time.
 """
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from ..mesh.cells import Field
+from ..method.tableaux import TABLEAUX
 from .balance import close_budget
 from .controlled import ControlledIntegrator, Rejected, Trial
 from .norms import rms, sizes
+from .stability import StabilityLimit
 from .stage_solver import StageSolver
 from .system import System
 
@@ -34,11 +37,12 @@ def _tableau() -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
 GAMMA, TIMES, BUTCHER, ERROR_WEIGHTS = _tableau()
 #: Newton's error, against the tolerance of a chosen step and the size of u in a given one.
 _NEWTON_CHOSEN, _NEWTON_GIVEN = 0.03, 1e-11
+#: The most that the error estimate shows of a unit change in the stiff modes.
+_RESPONSE = 0.03
 
 
 class ImplicitIntegrator(ControlledIntegrator):
     fractions = np.sort(TIMES)
-    response = 0.03
     remedy = "Check solver_parameters, and that the coefficients are continuous in u."
 
     def __init__(
@@ -54,6 +58,13 @@ class ImplicitIntegrator(ControlledIntegrator):
         self.solver = StageSolver(system, solver_parameters, options_prefix)
         self.worthwhile_growth = 1.2 if self.solver.newton else 2.5
         self._base = system.operator.new_state()
+        self._limit = StabilityLimit(system, TABLEAUX["ssprk33"])
+
+    def stable_step(self, wanted: float) -> float:
+        """Any step is stable if the penalty is. Measuring the explicit limit checks that."""
+        if not self.system.space.penalty.assured:
+            self._limit.update()
+        return math.inf
 
     def attempt(self, out: Field, start: Field, t: float, dt: float) -> Trial:
         system, solver, base, u = self.system, self.solver, self._base, start.owned
@@ -78,7 +89,7 @@ class ImplicitIntegrator(ControlledIntegrator):
         error = 0.0
         if not self.given:
             estimate = np.tensordot(ERROR_WEIGHTS, slopes, 1)
-            error = self.own_error(rms(system, solver.damped(estimate)), start)
+            error = self.control.own_error(solver.damped(estimate), _RESPONSE, u)
         return Trial(
             inflows, error, system.hull(out) if system.stiffness.nonlinear else system.extent
         )
@@ -90,7 +101,7 @@ class ImplicitIntegrator(ControlledIntegrator):
         # A state of zero gives no scale; the data or the first slope then does.
         scale = size.scale or 1e-2 * (self.system.states.size or rms(self.system, slope))
         least = _NEWTON_GIVEN * scale
-        return least if self.given else max(least, _NEWTON_CHOSEN * self.tolerance(u))
+        return least if self.given else max(least, _NEWTON_CHOSEN * self.control.tolerance(u))
 
     def memory(self) -> dict[str, Any]:
         return super().memory() | self.solver.memory()

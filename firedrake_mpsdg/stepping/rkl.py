@@ -28,6 +28,8 @@ from .system import System
 _FEWEST, _MOST = 4, 512
 #: The part of the stability interval that is used.
 _MARGIN = 0.9
+#: The most that the error estimate shows of a unit change in the stiff modes.
+_RESPONSE = 4.0
 
 
 class Recurrence(NamedTuple):
@@ -71,13 +73,13 @@ def recurrence(stages: int) -> Recurrence:
         reaches[[j, j - 1]] += np.array([1 - earlier - start - first, earlier]) * reaches[j + 1]
         reaches[1] += first * reaches[j + 1]
     weights = reaches[1:] * [row[3] for row in rows]
-    j = np.arange(stages + 1.0)
-    times = np.append([0, w / 3], w * (j * j + j - 2)[2:] / 4)
+    k = np.arange(stages + 1.0)
+    times = np.append([0, w / 3], w * (k * k + k - 2)[2:] / 4)
     # Stages from the second on are of second order, so their third divided difference goes as dt³.
     # It is scaled to the true error of a linear problem, and stays bounded on stiff modes.
     middle = max(3, min(stages - 1, round(0.82 * stages)))
     chosen = np.array([max(2, min(middle - 1, round(0.58 * stages))), middle, stages])
-    cubic = np.array(b) * w**3 * (j - 2) * (j - 1) * j * (j + 1) * (j + 2) * (j + 3) / 288
+    cubic = np.array(b) * w**3 * (k - 2) * (k - 1) * k * (k + 1) * (k + 2) * (k + 3) / 288
     conditions = [times[chosen], times[chosen] ** 2, cubic[chosen]]
     error = np.linalg.solve(conditions, [0, 0, cubic[-1] - 1 / 6])
     return Recurrence(rows, times, weights, dict(zip(chosen.tolist(), error.tolist(), strict=True)))
@@ -85,7 +87,6 @@ def recurrence(stages: int) -> Recurrence:
 
 class RKLIntegrator(ControlledIntegrator):
     fractions = np.linspace(0, 1, 5)
-    response = 4.0
     remedy = "Try scheme='implicit'."
 
     def __init__(
@@ -164,11 +165,11 @@ class RKLIntegrator(ControlledIntegrator):
             raise Rejected("a stage is not finite", finite=False)
         inflows = dt * (scheme.weights @ found)
         close_budget(system, start, out, inflows)
-        error = self.own_error(rms(system, estimate), start) if watched else 0.0
+        error = self.control.own_error(estimate, _RESPONSE, start.owned) if watched else 0.0
         # A steep front makes a nonlinear spectrum complex, and the limiter would hide the growth.
         if self.given and error:
             change = rms(system, out.owned - start.owned)
-            if error > max(0.3 * change, 10 * self.tolerance(start.owned)):
+            if error > max(0.3 * change, 10 * self.control.tolerance(start.owned)):
                 raise Rejected("its error is as large as its change")
         return Trial(inflows, error, Limits(-low, high))
 

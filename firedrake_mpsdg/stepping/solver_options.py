@@ -60,6 +60,14 @@ def solver_options(
             "The DDG matrix is not symmetric, so 'cholesky' and 'cg' would give wrong answers. "
             "Use {'pc_type': 'lu'}, or {'pc_type': 'mg'}, which runs GMRES."
         )
+    for key, value in chosen.items():
+        # These look for a function space on the solver, and crash when they find none.
+        foreign = key.endswith("python_type") and str(value).startswith("firedrake.")
+        if foreign or (key.endswith("pc_type") and value == "patch"):
+            raise InputError(
+                f"{key}={value!r} is not available: it needs a bilinear form, and this matrix "
+                "comes from probing. Use {'pc_type': 'mg'} or another of PETSc's preconditioners."
+            )
     if chosen["pc_type"] == "lu":
         small = cells.comm.size == 1 and count <= _MOST_BUILT_IN[cells.dim]
         default({"ksp_type": "preonly", "pc_factor_mat_solver_type": "petsc" if small else "mumps"})

@@ -83,7 +83,7 @@ def test_order_in_time_with_moving_boundary_data(scheme, nonlinear, least):
 @pytest.mark.parametrize("kind", ["closed", "walls", "degenerate"])
 @pytest.mark.parametrize("factor", [10, 1_000, 100_000])
 def test_bounds_and_budget_hold_at_any_step(scheme, kind, factor):
-    problem = rough(kershaw(12) if kind == "walls" else distorted(12), kind)
+    problem = rough(kershaw(12) if kind == "walls" else distorted(8), kind)
     dt = factor * MPSStepper(problem).dt
     stepper = MPSStepper(problem, scheme=scheme, dt=dt)
     before = mass(problem.u, problem.weight)
@@ -174,13 +174,22 @@ def test_the_step_follows_an_assignment(scheme):
     assert l2_error(u, np.exp(-0.1 * np.pi**2) * fd.cos(np.pi * x)) < 5e-5
 
 
+def test_decay_to_zero_is_not_followed_for_ever():
+    u = unknown(fd.UnitIntervalMesh(4)).assign(1.0)
+    stepper = MPSStepper(ConvectionDiffusionProblem(u, source=-u), scheme="implicit")
+    stepper.run(10.0)
+    assert u.dat.data_ro == pytest.approx(np.exp(-10), rel=1e-3)
+    stepper.run(1e6)
+    assert stepper.report.maximum < 1e-12 and stepper.report.steps < 1000
+
+
 def test_a_large_repair_shrinks_the_step():
     """Decay towards the bound 0: one long step would overshoot it, and its estimate is damped."""
     u = unknown(fd.UnitIntervalMesh(4)).assign(1.0)
     problem = ConvectionDiffusionProblem(u, source=-u)
     stepper = MPSStepper(problem, scheme="implicit", rtol=0, atol=1e-3)
     integrator = stepper._evolution.integrator
-    integrator.dt, integrator.own_error = 8.0, lambda estimate, start: 0.0
+    integrator.dt, integrator.control.own_error = 8.0, lambda *_: 0.0
     stepper.advance()
     assert stepper.t < 4
 
@@ -263,6 +272,12 @@ def test_dominant_convection_is_refused_by_rkl2_and_solved_by_implicit():
     assert l2_error(u, exact) < 2e-4
 
 
+@both
+def test_an_unstable_penalty_is_refused(scheme):
+    with pytest.raises(MPSError, match="growing mode"):
+        MPSStepper(rough(distorted(8)), scheme=scheme, method=DDG(beta0=0.5))
+
+
 def test_a_very_long_explicit_run_names_a_better_scheme():
     problem = ConvectionDiffusionProblem(unknown(fd.UnitIntervalMesh(200)), diffusivity=1.0)
     stepper = MPSStepper(problem)
@@ -284,6 +299,7 @@ def test_a_very_long_explicit_run_names_a_better_scheme():
         ({"scheme": "implicit", "solver_parameters": "lu"}, "give a dict"),
         ({"scheme": "implicit", "solver_parameters": {"pc_type": "nope"}}, "PETSc cannot use"),
         ({"scheme": "implicit", "solver_parameters": {"ksp_type": "cg"}}, "not symmetric"),
+        ({"scheme": "implicit", "solver_parameters": {"pc_python_type": "firedrake.P1PC"}}, "form"),
         ({"scheme": "implicit", "solver_parameters": {"mat_type": "matfree"}}, "not available"),
     ],
 )
