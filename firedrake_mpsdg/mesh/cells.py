@@ -32,6 +32,9 @@ class Sites:
     def __getitem__(self, rows: Any) -> "Sites":
         return Sites(self.cells[:, rows], self.frames[:, rows], self.on_face)
 
+    def equals(self, other: "Sites") -> bool:
+        return np.array_equal(self.cells, other.cells) and np.array_equal(self.frames, other.frames)
+
     def __add__(self, other: "Sites") -> "Sites":
         cells, frames = np.hstack([self.cells, other.cells]), np.hstack([self.frames, other.frames])
         return Sites(cells, frames, self.on_face)

@@ -1,6 +1,6 @@
 """A graph of scalar operations in which equal expressions are one node."""
 
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -148,14 +148,29 @@ class Graph:
                     stack.extend(self.operands(node))
         return sorted(seen)
 
-    def evaluator(self, roots: Sequence[int]) -> Callable[[Callable[[Any], Any]], list[Any]]:
-        """A function that gives the values of `roots`, given one for the leaves' values."""
-        order = self.needed(roots)
-        last_use = {operand: node for node in order for operand in self.operands(node)}
+    def reached_from(self, chosen: Callable[[Any], bool]) -> set[int]:
+        """The nodes that are made from a leaf whose key is `chosen`."""
+        reached: set[int] = set()
+        for node, (operation, *operands) in enumerate(self.nodes):
+            made = chosen(operands[0]) if operation == "leaf" else reached & {*self.operands(node)}
+            if made:
+                reached.add(node)
+        return reached
+
+    def evaluator(
+        self, roots: Sequence[int], given: Collection[int] = ()
+    ) -> Callable[[Callable[[Any], Any]], list[Any]]:
+        """A function that gives the values of `roots`, given one for the leaves' values.
+
+        The nodes in `given` count as leaves with the keys ("given", node).
+        """
+        order = self.needed(roots, stop=given.__contains__)
+        nodes = {n: ("leaf", ("given", n)) if n in given else self.nodes[n] for n in order}
+        last_use = {k: node for node in order if node not in given for k in self.operands(node)}
         spent: dict[int, list[int]] = {node: [] for node in order}
         for operand in last_use.keys() - set(roots):
             spent[last_use[operand]].append(operand)
-        program = [(node, self.nodes[node][0], self.nodes[node][1:], spent[node]) for node in order]
+        program = [(node, nodes[node][0], nodes[node][1:], spent[node]) for node in order]
 
         def evaluate(leaf: Callable[[Any], Any]) -> list[Any]:
             values: dict[int, Any] = {}

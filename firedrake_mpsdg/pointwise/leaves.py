@@ -38,7 +38,7 @@ class Leaves:
         self._points = np.ravel_multi_index(
             np.ix_(*[np.searchsorted(self._line, axis) for axis in self.axes]), shape
         ).ravel()
-        self._orders = cells.frames.permutations(len(self._line))
+        self._orders = cells.frames.permutations(len(self._line))[:, self._points]
         self._fields: list[np.ndarray] = []
         self._tables: dict[tuple[int, ...], np.ndarray] = {}
         self.count = len(self._points)
@@ -80,6 +80,14 @@ class Leaves:
         def maps(side: int) -> np.ndarray:
             return cells.shapes.coefficients(sites.cells[side], sites.frames[side])
 
+        @functools.cache
+        def field(side: int, number: int) -> np.ndarray:
+            values, here = self._fields[number], sites.cells[side]
+            if values.shape[1] == 1:
+                return values[here]
+            rows = here[:, None] * np.intp(values.shape[1]) + self._orders[sites.frames[side]]
+            return values.reshape(-1, values.shape[2]).take(rows, axis=0)
+
         def leaf(key: tuple[Any, ...]) -> Any:
             kind, side = key[:2]
             if kind == "scalar":
@@ -92,9 +100,6 @@ class Leaves:
             if kind == "face":
                 axis, far = divmod(cells.element_faces(here, frames), 2)
                 return ((axis == key[2]) * (2.0 * far - 1))[:, None]
-            values = self._fields[key[2]][:, :, key[3]]
-            if values.shape[1] == 1:
-                return values[here]
-            return values[here[:, None], self._orders[:, self._points][frames]]
+            return field(side, key[2])[:, :, key[3]]
 
         return leaf

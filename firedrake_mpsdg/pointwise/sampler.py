@@ -17,6 +17,8 @@ from .translate import UNITS, Translator
 
 #: How many values of each node are in memory at once: few enough to stay in cache.
 _CHUNK = 16384
+#: A sampler that is run this often on the same sites keeps the values that depend on x alone.
+_OFTEN = 12
 
 
 class Map(enum.Enum):
@@ -71,6 +73,10 @@ class Sampler:
         self._roots = [np.array(_roots(source, e, on_face)) for e in expressions]
         graph, roots = source.graph, [int(node) for r in self._roots for node in r.flat]
         self._evaluate = graph.evaluator(roots)
+        self._graph, self._scalars, self._flat = graph, source.scalars, roots
+        self._sites: Sites | None = None
+        self._repeats = 0
+        self._kept: dict[int, np.ndarray] = {}
         self._leaves = Leaves(cells, source, np.asarray(line), on_face)
         self._times = {
             ("scalar", k)
@@ -95,10 +101,33 @@ class Sampler:
     ) -> Iterator[tuple[slice, list[np.ndarray]]]:
         """Collective. Yield rows of `sites` and the values there: at least once, maybe empty."""
         step = max(1, _CHUNK // (self._leaves.count * np.broadcast(state, time).size))
-        with self.loaded() as evaluate:
+        self._notice(sites)
+        with self.loaded():
             for start in range(0, max(len(sites), 1), step):
                 rows = slice(start, start + step)
-                yield rows, evaluate(sites[rows], state, time)
+                yield rows, self._values(sites[rows], state, time, rows if self._kept else None)
+
+    def _notice(self, sites: Sites) -> None:
+        """With coefficients that change at each step, the geometry would be most of the work."""
+        if not (self._sites and sites.equals(self._sites)):
+            self._sites, self._repeats, self._kept = sites, 0, {}
+        self._repeats += 1
+        if self._repeats != _OFTEN:
+            return
+        graph = self._graph
+
+        def moves(key: tuple[Any, ...]) -> bool:
+            return key[0] in ("u", "field") or (
+                key[0] == "scalar" and not isinstance(self._scalars[key[1]], float)
+            )
+
+        moving = graph.reached_from(moves)
+        outer = graph.needed(self._flat, stop=lambda node: node not in moving)
+        fixed = [node for node in outer if node not in moving and graph.varies[node]]
+        evaluate, step = graph.evaluator(fixed), max(1, _CHUNK // self._leaves.count)
+        parts = [evaluate(self._leaves.at(sites[k : k + step])) for k in range(0, len(sites), step)]
+        self._kept = {node: np.concatenate([p[k] for p in parts]) for k, node in enumerate(fixed)}
+        self._evaluate_rest = graph.evaluator(self._flat, self._kept.keys())
 
     def __call__(self, sites: Sites, state: Any = 0.0, time: Any = None) -> list[np.ndarray]:
         """Collective. The values on all of `sites`."""
@@ -109,18 +138,23 @@ class Sampler:
         """As few of `sites` as show all the values."""
         return sites[:1] if self.uniform else sites
 
-    def _values(self, sites: Sites, state: Any = 0.0, time: Any = None) -> list[np.ndarray]:
+    def _values(
+        self, sites: Sites, state: Any = 0.0, time: Any = None, rows: slice | None = None
+    ) -> list[np.ndarray]:
+        """`rows` says where `sites` stand among those whose values are kept."""
         fixed = self._leaves.at(sites)
         shape = (*np.broadcast(state, time).shape, len(sites), self._leaves.count)
 
         def leaf(key: tuple[Any, ...]) -> Any:
+            if key[0] == "given":
+                return self._kept[key[1]][rows]
             if key[0] == "u":
                 return 0.0 if any(key[2]) else np.asarray(state, dtype=float)[..., None, None]
             if time is not None and key in self._times:
                 return np.asarray(time, dtype=float)[..., None, None]
             return fixed(key)
 
-        values, results = iter(self._evaluate(leaf)), []
+        values, results = iter((self._evaluate_rest if rows else self._evaluate)(leaf)), []
         for roots in self._roots:
             result = np.empty((*roots.shape, *shape))
             for entry in np.ndindex(roots.shape):

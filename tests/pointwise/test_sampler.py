@@ -35,3 +35,18 @@ def test_a_discontinuous_field_has_two_sides(make):
     wanted = sum(fd.assemble(integrand * measure(degree=5)) for measure in measures)
     assert total == pytest.approx(wanted, rel=1e-12)
     assert wanted > 0.1
+
+
+def test_a_sampler_that_is_run_often_still_follows_its_constants():
+    cells, k, t = Cells(distorted(50)), fd.Constant(1.0), fd.Constant(0.0)
+    x, y = fd.SpatialCoordinate(cells.mesh)
+    points = gauss(3).points
+    xs, ys = Sampler(cells, [x, y], points)(cells.volumes())
+    sampler = Sampler(cells, [k * fd.exp(x * y) + fd.sin(x - t), 2.5 * y], points, time=t)
+    for count in range(20):
+        k.assign(count)
+        moving, still = sampler(cells.volumes(), time=[0.0, count])
+        np.testing.assert_allclose(
+            moving[1], count * np.exp(xs * ys) + np.sin(xs - count), atol=1e-13
+        )
+        np.testing.assert_allclose(still[0], 2.5 * ys)

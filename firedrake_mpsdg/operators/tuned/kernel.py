@@ -7,9 +7,9 @@ import numpy as np
 
 from ...mesh.cells import Cells, Sites
 from ...method.quadrature import Rule
-from ...pointwise.dependencies import inputs
+from ...pointwise.dependencies import Changes, inputs
 from ...pointwise.graph import PLACE, STAGE
-from ...pointwise.leaves import Leaves
+from ...pointwise.leaves import Leaves, is_cellwise
 from ...pointwise.translate import Translator, Unsupported
 from .hoist import choose_stored
 from .storage import CHUNK
@@ -46,13 +46,14 @@ class Kernel:
         self._leaves = Leaves(cells, source, rule.points, sides > 0)
         keys = [node[1] for node in source.graph.nodes if node[0] == "leaf"]
         placed = any(key[0] == "x" and not any(key[3]) for key in keys)
+        placed |= not all(is_cellwise(field, cells) for field in source.fields)
         #: Whether many sites are likely to have the same stored values.
         self.shared = cells.shapes.repeat and not placed
         self.stored = choose_stored(graph, roots, SHARED_LOAD_COST if self.shared else LOAD_COST)
         stored = set(self.stored)
         self._body = graph.needed(roots, stop=lambda n: n in stored or not graph.varies[n])
         self._scalars = [n for n in self._body if not graph.varies[n] and graph.value(n) is None]
-        self._evaluate_stored = graph.evaluator(self.stored)
+        self._evaluators: dict[tuple[int, ...], Any] = {}
         self._evaluate_scalars = graph.evaluator(self._scalars)
         free = stored.union(n for n in self._body if not graph.varies[n])
         #: The arithmetic operations for one site.
@@ -93,26 +94,42 @@ class Kernel:
         values = self._evaluate_scalars(lambda key: self._leaves.scalar(key[0][1]))
         return np.array([*values, 0.0])
 
-    def values(self, sites: Sites, valid: np.ndarray) -> Iterator[np.ndarray]:
-        """Collective. The stored values [value, site], a few whole batches at a time."""
+    def touched_by(self, changes: Changes) -> set[int]:
+        """The places in `stored` of the values that depend on what has changed."""
+        source = self._source
+
+        def changed(key: tuple[Any, ...]) -> bool:
+            if key[0][0] == "field":
+                return changes.touch(inputs(source.fields[key[0][2]]))
+            item = source.scalars[key[0][1]] if key[0][0] == "scalar" else None
+            return isinstance(item, tuple) and changes.touch(item[:1])
+
+        reached = self._graph.reached_from(changed)
+        return {k for k, node in enumerate(self.stored) if node in reached}
+
+    def values(self, sites: Sites, valid: np.ndarray, which: list[int]) -> Iterator[np.ndarray]:
+        """Collective. Some stored values, as [value, site], a few whole batches at a time."""
+        if (key := tuple(which)) not in self._evaluators:
+            self._evaluators[key] = self._graph.evaluator([self.stored[k] for k in which])
         self._leaves.load()
         for start in range(0, len(sites), CHUNK):
             rows = slice(start, start + CHUNK)
-            yield self._values(sites[rows], valid[rows])
+            yield self._values(sites[rows], valid[rows], self._evaluators[key])
         self._leaves.unload()
 
-    def _values(self, sites: Sites, valid: np.ndarray) -> np.ndarray:
+    def _values(self, sites: Sites, valid: np.ndarray, evaluate: Any) -> np.ndarray:
         at, columns = self._leaves.at(sites), {}
 
         def leaf(key: tuple[Any, ...]) -> Any:
             if key == ("valid",):
                 return valid * 1.0
             if key[0] not in columns:
-                columns[key[0]] = np.atleast_1d(np.transpose(at(key[0])))
+                columns[key[0]] = np.ascontiguousarray(np.transpose(at(key[0])))
             return columns[key[0]][key[1]]
 
-        result = np.empty((len(self.stored), len(sites)))
-        for row, values in zip(result, self._evaluate_stored(leaf), strict=True):
+        found = evaluate(leaf)
+        result = np.empty((len(found), len(sites)))
+        for row, values in zip(result, found, strict=True):
             row[:] = values
         return result
 

@@ -56,7 +56,8 @@ class TunedOperator(Operator):
         ]
         self._plan = np.array(words, dtype=np.uintp)
         self._address, self._rows = self._plan.ctypes.data, len(schedule.table)
-        self._stale = set(range(len(parts) + 1))
+        #: For each of those that is out of date, which of its stored values are.
+        self._stale: dict[int, set[int]] = {number: set() for number in range(len(self.data))}
 
     def _moving(self) -> tuple[Any, list[Any]]:
         return self.space.problem.u, self.space.changing
@@ -105,18 +106,20 @@ class TunedOperator(Operator):
         return c_source(self.cells.dim, settings, kernels, __package__, "sweep.c")
 
     def refresh(self, changes: Changes) -> None:
-        self._stale |= {k for k, kernel in enumerate(self.kernels) if changes.touch(kernel.inputs)}
+        for number, kernel in enumerate(self.kernels):
+            if changes.touch(kernel.inputs):
+                self._stale.setdefault(number, set()).update(kernel.touched_by(changes))
         if changes.touch(inputs(self.space.problem.weight)):
-            self._stale.add(len(self.kernels))
+            self._stale[len(self.kernels)] = set()
 
     def _store(self, number: int) -> None:
         """Collective. Work out a kernel's fixed data, or after the last one the inverse mass."""
         self.data[number] = None
         if number < len(self.kernels):
             kernel = self.kernels[number]
-            rows, sites, valid = self._schedule.of_kind(number)
-            chunks, scalars = kernel.values(sites, valid), kernel.scalars()
             size, shared = len(kernel.stored), kernel.shared
+            rows, sites, valid = self._schedule.of_kind(number)
+            chunks, scalars = kernel.values(sites, valid, [*range(size)]), kernel.scalars()
         else:
             rows, sites, _ = self._schedule.of_kind(FINISH)
             size, shared = self.cells.nodes ** (2 - self.mass.diagonal), self.cells.shapes.repeat
@@ -126,6 +129,16 @@ class TunedOperator(Operator):
         self.data[number] = pool, scalars
         entry = pool.ctypes.data, scalars.ctypes.data, 2 * len(pool) > len(rows)
         self._plan[-3 * len(self.data) :].reshape(-1, 3)[number] = entry
+
+    def _update(self, number: int, which: list[int]) -> None:
+        """Collective. Work out some of a kernel's stored values again, where none are shared."""
+        kernel, (pool, scalars), first = self.kernels[number], self.data[number], 0
+        scalars[:] = kernel.scalars()
+        _, sites, valid = self._schedule.of_kind(number)
+        for values in kernel.values(sites, valid, which) if which else ():
+            batches = values.reshape(len(which), -1, self.lanes).swapaxes(0, 1)
+            pool[first : first + len(batches), which] = batches
+            first += len(batches)
 
     @logged("MPSStage")
     def stage(
@@ -138,8 +151,12 @@ class TunedOperator(Operator):
         keep: float = 1.0,
     ) -> None:
         while self._stale:
-            self._store(number := min(self._stale))
-            self._stale.remove(number)
+            number = min(self._stale)
+            if number < len(self.kernels) and self.data[number] and not self.kernels[number].shared:
+                self._update(number, sorted(self._stale[number]))
+            else:
+                self._store(number)
+            del self._stale[number]
         weights, states = [0.0] * MOST_OTHERS, [0] * MOST_OTHERS
         for k, (weight, other) in enumerate(others):
             weights[k], states[k] = weight, other.address
