@@ -17,6 +17,11 @@ import numpy as np
 LEAST_SHARE = 1.0
 #: Beyond this, a cell in which a condition in A changes takes one material.
 MOST_SHARE_IF_CUT = 8.0
+#: A cell that is this many times as long as wide, or lies at an interface, is exposed: its
+#: neighbours hold its modes too loosely for the relaxed inequality.
+THIN = 30.0
+#: It takes its exact share up to this.
+MOST_SHARE_IF_EXPOSED = 128.0
 #: Beyond this, a cell's inequality is taken to have no solution.
 MOST_SHARE = 1024.0
 #: A Dirichlet wall's penalty is this many shares, over the cell's width.

@@ -41,7 +41,8 @@ class Penalty:
         self._dirichlet = np.zeros_like(self._inner)
         for condition, walls in zip(problem.bcs, problem.walls, strict=True):
             self._dirichlet[cells.index(walls)] = isinstance(condition, Dirichlet)
-        fluxes.width.set(self._widths())
+        fluxes.width.set(width := self._widths())
+        self._thin = width.max(axis=1) > coercivity.THIN * width.min(axis=1)
         self._beta1 = method.beta1 * (self._taper() if method.beta0 is None else 1)
         self.interfaces = Interfaces(problem, fluxes.inward)
         self._known: list[tuple[np.ndarray, np.ndarray]] = []
@@ -91,8 +92,9 @@ class Penalty:
 
     def find_interfaces(self) -> bool:
         """Collective. Switch the β1 term off between materials; say whether that changed it."""
-        smooth = self._inner & ~self.interfaces.find()
-        changed = self._fluxes.curvature.set(self._beta1 * self._fluxes.width.get() * smooth)
+        between, width = self.interfaces.find(), self._fluxes.width.get()
+        self._exposed = between.any(axis=1) | self._thin
+        changed = self._fluxes.curvature.set(self._beta1 * width * (self._inner & ~between))
         if changed:
             self._known = []
         return changed
@@ -113,23 +115,39 @@ class Penalty:
         self._known = list({id(entry): entry for entry in used}.values()) or self._known
         return smallest
 
+    def _simplify(self, exact: np.ndarray, taken: np.ndarray) -> bool:
+        """Collective. Rid cells of what makes their exact share large; say whether any changed."""
+        staircase = self._fluxes.staircase
+        may_be_cut = depends_on(self._fluxes.cell_diffusivity, staircase.function)
+        if may_be_cut and staircase.add(exact > coercivity.MOST_SHARE_IF_CUT):
+            return True
+        if self._method.beta0 is not None:
+            return False
+        # With a turning A, most of it comes from the β1 term.
+        own = self._beta1 * ~(self._exposed & (exact > taken))[:, None]
+        before, self._beta1 = self._beta1, np.minimum(own, self._beyond(own))
+        return self._cells.any(before != self._beta1)
+
     def choose(self, states: np.ndarray, time: Any = None) -> Changes:
         """Collective. Set the penalty for A at the given states; return what that changed."""
         problem, cells, fluxes, beta0 = self._problem, self._cells, self._fluxes, self._method.beta0
         if is_zero(problem.diffusivity):
             return Changes()
         smallest, changed = self._shares(states, time), []
-        may_be_cut = depends_on(fluxes.cell_diffusivity, fluxes.staircase.function)
-        while may_be_cut and fluxes.staircase.add(smallest[0] > coercivity.MOST_SHARE_IF_CUT):
+        while self._simplify(*smallest):
             self.find_interfaces()
             self._known, changed = [], [fluxes.staircase.function, fluxes.curvature.function]
             smallest = self._shares(states, time)
+        exact = np.minimum(smallest[0], coercivity.MOST_SHARE_IF_EXPOSED)
+        smallest[1] = np.maximum(smallest[1], exact * self._exposed)
         share = np.broadcast_to(coercivity.default_share(smallest[1])[:, None], self._inner.shape)
         on_facets = beta0 or np.maximum(share + self._beyond(share), problem.least_beta0)
         on_walls = np.maximum(coercivity.WALL_SHARES * share, 2 * (beta0 or 0))
-        self.enough = 2 * cells.max(smallest[1])
-        self.short = self.enough > (beta0 or 2 * coercivity.MOST_SHARE)
-        self.assured = not cells.any(smallest[0] > (beta0 / 2 if beta0 else share[:, 0]))
+        # In thin cells, slowly growing modes have been seen with anything less than the exact share.
+        wanted, held = np.where(self._thin, *smallest), beta0 / 2 if beta0 else share[:, 0]
+        self.enough = 2 * cells.max(wanted)
+        self.short = cells.any(wanted > held)
+        self.assured = not cells.any(smallest[0] > held)
         chosen = np.where(self._inner, on_facets, on_walls * self._dirichlet)
         changed += [fluxes.penalty.function] * fluxes.penalty.set(chosen / fluxes.width.get())
         return Changes(changed)
