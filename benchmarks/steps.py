@@ -10,7 +10,7 @@ import numpy as np
 from demos.figures import OUTPUT
 from demos.meshes import distorted, unit_mesh
 from demos.plate import plate_mesh
-from firedrake_mpsdg import ConvectionDiffusionProblem, MPSStepper, ddg_form
+from firedrake_mpsdg import ConvectionDiffusionProblem, Dirichlet, MPSStepper, ddg_form
 from firedrake_mpsdg._firedrake import one_form_assembler
 
 from .timing import print_table, side_by_side
@@ -33,6 +33,12 @@ def stepping(stepper: MPSStepper, steps: int) -> Callable[[], None]:
     return lambda: stepper.run(stepper.t + steps * stepper.dt, progress=False)
 
 
+def _three_assemblies(problem: ConvectionDiffusionProblem) -> Callable[[], object]:
+    assemble = one_form_assembler(ddg_form(problem, bounds=(0, 1)))
+    residual = fd.Cofunction(problem.u.function_space().dual())
+    return lambda: [assemble(tensor=residual) for _ in range(3)]
+
+
 def _row(name: str, mesh: Any, nonlinear: bool, steps: int, rounds: int) -> list[object]:
     start = time.perf_counter()
     MPSStepper(make_problem(mesh, nonlinear), bounds=(0, 1)).advance()
@@ -44,9 +50,7 @@ def _row(name: str, mesh: Any, nonlinear: bool, steps: int, rounds: int) -> list
         MPSStepper(make_problem(mesh, nonlinear, rough), bounds=(0, 1), limit=limit)
         for rough, limit in ((False, False), (True, True), (True, False))
     ]
-    assemble = one_form_assembler(ddg_form(problem, bounds=(0, 1)))
-    residual = fd.Cofunction(problem.u.function_space().dual())
-    tasks = [lambda: [assemble(tensor=residual) for _ in range(3)]]
+    tasks = [_three_assemblies(problem)]
     assemblies, *runs = side_by_side(tasks + [stepping(s, steps) for s in steppers], rounds)
     limited, bare, rough, rough_bare = (seconds / steps for seconds in runs)
     ratios = [
@@ -55,6 +59,40 @@ def _row(name: str, mesh: Any, nonlinear: bool, steps: int, rounds: int) -> list
         f"{rough / rough_bare:.2f}×",
     ]
     return [name, 1e3 * assemblies, 1e3 * limited, *ratios, setup, max(first - setup, 0.0)]
+
+
+def _changing(cells: int, rounds: int) -> list[list[object]]:
+    """Each step must look at coefficients that change: for the bounds, the step and the kernels."""
+    mesh, t = distorted(cells), fd.Constant(0.0)
+    x, y = fd.SpatialCoordinate(mesh)
+    bump, swirl = fd.exp(-50 * ((x - 0.5) ** 2 + (y - 0.5) ** 2)), fd.as_vector([y, -x])
+    velocity = fd.Function(fd.FunctionSpace(mesh, "RTCF", 1)).interpolate(swirl)
+    cases: dict[str, Callable[[Any], dict[str, Any]]] = {
+        "nothing": lambda u: {},
+        "a Dirichlet value, with t": lambda u: {"bcs": [Dirichlet(x * fd.sin(t), 1)]},
+        "the source, with t": lambda u: {"source": bump * (1 + fd.sin(t))},
+        "the diffusivity, with t": lambda u: {"diffusivity": 1 + t * x},
+        "an H(div) velocity, assigned": lambda u: {
+            "flux": u * velocity,
+            "bcs": [Dirichlet(0, "on_boundary")],
+        },
+    }
+    rows: list[list[object]] = []
+    for name, keywords in cases.items():
+        u = fd.Function(fd.FunctionSpace(mesh, "DQ", 2))
+        problem = ConvectionDiffusionProblem(
+            u, **{"diffusivity": 1} | keywords(u), initial=bump, t=t
+        )
+        stepper, assemblies = MPSStepper(problem), _three_assemblies(problem)
+
+        def steps(stepper: MPSStepper = stepper) -> None:
+            for _ in range(16):
+                velocity.dat.data[:] *= 1.001
+                stepper.advance()
+
+        plain, ours = side_by_side([assemblies, steps], rounds) / [1, 16]
+        rows.append([name, 1e3 * ours, f"{plain / ours:.2g}×"])
+    return rows
 
 
 def main(quick: bool = False) -> None:
@@ -72,3 +110,6 @@ def main(quick: bool = False) -> None:
     chosen = cases[-1:] if quick else cases
     rows = [_row(name, mesh(), *settings, rounds) for name, mesh, *settings in chosen]
     print_table("A step against Firedrake's assembly", header, rows)
+    if not quick:
+        header = ["what changes at each step", "advance(), ms", "against 3 assemblies"]
+        print_table("Changing coefficients, distorted 128×128", header, _changing(128, 3))

@@ -47,7 +47,8 @@ def assert_same(fast, reference):
     inflows = [cells.sum(operator.inflows.copy()) for operator in (fast, reference)]
     np.testing.assert_allclose(*inflows, rtol=1e-11, atol=1e-12 * abs(inflows[1]).max())
 
-    low, high = cube.hull(0.75 * y.owned + 0.25 * x.owned, cells.dim)
+    result = 0.75 * y.owned + 0.25 * x.owned + 0.1 / size * wanted.owned
+    low, high = cube.hull(result, cells.dim)
     fast.screen = reference.screen = Limits(cells.min(low) + 0.3, cells.max(high) - 0.3)
     for operator, out in ((fast, got), (reference, wanted)):
         operator.stage(out, y, 0.3, 0.1 / size, [(0.25, x)])

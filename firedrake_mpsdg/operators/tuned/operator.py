@@ -46,7 +46,7 @@ class TunedOperator(Operator):
         self.data: list[Any] = [None] * (len(parts) + 1)
         orders = cells.frames.permutations(3).astype(np.int32)
         self._arrays = [aligned(2 * cells.nodes, schedule.columns), schedule.table, schedule.place]
-        self._arrays += [orders * self.lanes, orders * int(schedule.columns)]
+        self._arrays += [orders * self.lanes, orders * schedule.columns]
         self._arrays += [self._numbers, self._found, self.suspects]
         # `struct plan` in sweep.c
         words = [

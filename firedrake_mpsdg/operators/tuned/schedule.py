@@ -60,8 +60,8 @@ class Schedule:
         opens[~owned, KIND] = OPEN_GHOSTS
         finishes = opens[owned]
         finishes[:, KIND] = FINISH
-        faces = [self._batches(k, part) for k, part in enumerate(sites) if k]
-        faces = np.concatenate([opens[:0], *faces])
+        batches = [self._batches(k, part) for k, part in enumerate(sites) if k]
+        faces = np.concatenate([opens[:0], *batches])
         touched = self._group[faces[:, HEADER:]]
         due, needed = touched.min(axis=1, initial=len(owned)), np.arange(len(owned))
         np.minimum.at(needed, touched, due[:, None])
@@ -88,7 +88,7 @@ class Schedule:
         # A spare group takes the overhang of a short run. An odd number of cache lines keeps the
         # rows of the workspace out of each other's cache sets.
         lines = -(-(ring + np.count_nonzero(~in_ring) + 1) * self._lanes // 8)
-        self.columns = 8 * (lines | 1)
+        self.columns = 8 * (int(lines) | 1)
         return in_ring
 
     def _rows(
