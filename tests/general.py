@@ -1,0 +1,67 @@
+"""One problem with every kind of term. Its numbers are data, so all cases share their kernels."""
+
+import firedrake as fd
+import numpy as np
+from support import unknown
+
+from demos.meshes import distorted, kershaw, unit_mesh
+from firedrake_mpsdg import ConvectionDiffusionProblem, Dirichlet, Neumann, Outflow, Robin
+
+MESHES = ("uniform", "distorted", "kershaw", "stretched", "graded")
+
+
+def hard_mesh(kind, cells=6, seed=0, comm=fd.COMM_WORLD):
+    """Stretched cells have an aspect ratio of 1000; graded ones differ tenfold at x = 1/11."""
+    if kind == "kershaw":
+        return kershaw(cells, comm)
+    if kind == "distorted":
+        return distorted(cells, seed=seed, comm=comm)
+    mesh = unit_mesh(cells, comm=comm)
+    x, y = mesh.coordinates.dat.data.T
+    if kind == "stretched":
+        y *= 1e-3
+    if kind == "graded":
+        x[:] = np.interp(x, [0, 0.5, 1], [0, 1 / 11, 1])
+    return mesh
+
+
+def cellwise(mesh, values):
+    field = fd.Function(fd.FunctionSpace(mesh, "DQ", 0))
+    field.dat.data[:] = values
+    return field
+
+
+def general_problem(
+    mesh,
+    *,
+    size=1.0,
+    ratio=1.0,
+    angle=0.0,
+    turn=0.0,
+    weight=1.0,
+    speed=0.0,
+    decay=0.0,
+    transfer=0.0,
+    inflow=0.0,
+    levels=(0.0, 0.0),
+):
+    """A = size (b bᵀ + ratio I), with b at angle + turn (x + y/2); the flow is along x.
+
+    `size` and `weight` may hold a value for each cell.
+    """
+    u, (x, y) = unknown(mesh), fd.SpatialCoordinate(mesh)
+    phase = fd.Constant(angle) + fd.Constant(turn) * (x + y / 2)
+    b = fd.as_vector([fd.cos(phase), fd.sin(phase)])
+    return ConvectionDiffusionProblem(
+        u,
+        diffusivity=cellwise(mesh, size) * (fd.outer(b, b) + fd.Constant(ratio) * fd.Identity(2)),
+        flux=u * fd.Constant([speed, 0.0]),
+        weight=cellwise(mesh, weight),
+        source=-fd.Constant(decay) * u,
+        bcs=[
+            Dirichlet(levels[0], 1),
+            Outflow(2),
+            Robin(transfer, levels[1], 3),
+            Neumann(inflow, 4),
+        ],
+    )
