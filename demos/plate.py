@@ -1,6 +1,6 @@
 """Heat in a fibre-reinforced plate with holes, with and without the limiter.
 
-The left hole is a hot pipe and the outer edge is cold; the other holes are insulated. The plate
+Hot water flows in the left hole and the outer edge is cold; the others are insulated. The plate
 conducts a thousand times better along its wavy fibres than across them, and better where it is
 hot. The temperature must stay between 0 and 1, and the bare scheme's does not.
 """
@@ -11,7 +11,7 @@ from typing import Any
 import firedrake as fd
 import gmsh
 
-from firedrake_mpsdg import ConvectionDiffusionProblem, Dirichlet, MPSStepper
+from firedrake_mpsdg import ConvectionDiffusionProblem, Dirichlet, MPSStepper, Robin
 
 from .figures import OUTPUT, save
 
@@ -63,7 +63,7 @@ def heat_problem(mesh: Any) -> ConvectionDiffusionProblem:
         u,
         diffusivity=(1 + u**2) * (along + 1e-3 * (fd.Identity(2) - along)),
         weight=1 + x / 2,
-        bcs=[Dirichlet(1.0, PIPE), Dirichlet(0.0, EDGE)],
+        bcs=[Robin(30.0, 1.0, PIPE), Dirichlet(0.0, EDGE)],
         initial=0.0,
     )
 
@@ -108,7 +108,8 @@ def main() -> None:
         ("With the limiter,", "With limit=False,"), steppers.values(), strict=True
     ):
         low, high = stepper.history.minimum.min(), stepper.history.maximum.max()
-        say(f"{name} the temperature ran from {low:.4g} to {high:.4g}.")
+        heat = stepper.report.mass
+        say(f"{name} the temperature ran from {low:.5g} to {high:.5g}, and the heat is {heat:.4g}.")
     if fd.COMM_WORLD.rank == 0:
         print(f"Wrote {save(figure, 'plate')} and, for ParaView, {OUTPUT / 'plate.pvd'}.")
 

@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 
 from demos import plate
 from demos.figures import save
@@ -9,7 +10,9 @@ def test_the_limiter_keeps_the_plate_within_its_bounds(tmp_path):
     limited, bare = steppers["limited"], steppers["bare"]
     assert limited.report.backend == "tuned"
     assert limited.history.minimum.min() >= 0 and limited.history.maximum.max() <= 1
-    assert bare.report.minimum < -0.01 and bare.history.maximum.max() > 1.01
+    assert bare.report.minimum < -0.01
+    # Mending the range must not change how much heat comes in.
+    assert limited.report.mass == pytest.approx(bare.report.mass, rel=0.05)
     for stepper in steppers.values():
         inflows = stepper.report.budget.boundaries
         assert inflows[plate.PIPE] > 0 and np.all(np.diff(stepper.history.t) > 0)
