@@ -58,6 +58,9 @@ def test_200_steppers_compile_once_and_do_not_pile_up(monkeypatch):
     assert blocks < 10 and resident < 4800, (
         "each stepper leaves objects, or a state's bytes, behind"
     )
+    u = unknown(mesh)
+    MPSStepper(ConvectionDiffusionProblem(u, diffusivity=2 + fd.tanh(u) * fd.cos(u)))
+    assert compiled, "the count misses a problem of a new structure"
 
 
 @pytest.mark.parametrize("scheme", ["ssprk33", "implicit", "rkl2"])
