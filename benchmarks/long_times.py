@@ -11,11 +11,13 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-# Irksome, which the peers import, must be loaded before UFL has processed any form.
-from . import peers  # isort: skip
-
 import firedrake as fd
 import numpy as np
+
+# Irksome, which the peers import, must be loaded before UFL has processed any form.
+from . import peers
+
+# isort: split
 
 from demos import ring
 from firedrake_mpsdg import ConvectionDiffusionProblem, MPSStepper, MPSWarning
@@ -90,9 +92,11 @@ def against_irksome(cells: int, steps: int) -> None:
     _header("Problem", "Code", "Time (s)", "Time ratio", "Error", "Outside bounds", "Mass error")
     for case in (GAUSSIAN, POROUS):
         options = {"scheme": "implicit", "dt": case.t_end / steps}
-        ours(case, 8, **options)
+        multigrid = options | {"solver_parameters": {"pc_type": "mg"}}
+        ours(case, 8, **multigrid)
         results: dict[str, Result] = {
             "implicit": ours(case, cells, **options),
+            "implicit, multigrid": ours(case, cells, **multigrid),
             "Irksome, bounded": peers.irksome_bounded(case, cells, steps),
         }
         for code, result in results.items():

@@ -35,8 +35,9 @@ def _tableau() -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
 
 
 GAMMA, TIMES, BUTCHER, ERROR_WEIGHTS = _tableau()
-#: Newton's error, against the tolerance of a chosen step and the size of u in a given one.
-_NEWTON_CHOSEN, _NEWTON_GIVEN = 0.03, 1e-11
+#: Newton's error: against the tolerance of a chosen step, against the estimated error of the last
+#: given one, and at least, against the size of u.
+_NEWTON_CHOSEN, _NEWTON_GIVEN, _NEWTON_LEAST = 0.03, 0.003, 1e-11
 #: The most that the error estimate shows of a unit change in the stiff modes.
 _RESPONSE = 0.03
 
@@ -57,7 +58,7 @@ class ImplicitIntegrator(ControlledIntegrator):
         super().__init__(system, "implicit", dt, rtol, atol)
         self.solver = StageSolver(system, solver_parameters, options_prefix)
         self.worthwhile_growth = 1.2 if self.solver.newton else 2.5
-        self._base = system.operator.new_state()
+        self._base, self._error = system.operator.new_state(), 0.0
         self._limit = StabilityLimit(system, TABLEAUX["ssprk33"])
 
     def stable_step(self, wanted: float) -> float:
@@ -87,9 +88,12 @@ class ImplicitIntegrator(ControlledIntegrator):
             defects += BUTCHER[3, i] / GAMMA * np.einsum("ci->c", solver.residual)
         close_budget(system, start, out, inflows, defects, GAMMA * dt * solver.jacobian.drains)
         error = 0.0
-        if not self.given:
-            estimate = np.tensordot(ERROR_WEIGHTS, slopes, 1)
-            error = self.control.own_error(solver.damped(estimate), _RESPONSE, u)
+        if solver.newton or not self.given:
+            estimate = solver.damped(np.tensordot(ERROR_WEIGHTS, slopes, 1))
+            if self.given:
+                self._error = rms(system, estimate)
+            else:
+                error = self.control.own_error(estimate, _RESPONSE, u)
         return Trial(
             inflows, error, system.hull(out) if system.stiffness.nonlinear else system.extent
         )
@@ -100,12 +104,15 @@ class ImplicitIntegrator(ControlledIntegrator):
         size = sizes(self.system, u)
         # A state of zero gives no scale; the data or the first slope then does.
         scale = size.scale or 1e-2 * (self.system.states.size or rms(self.system, slope))
-        least = _NEWTON_GIVEN * scale
-        return least if self.given else max(least, _NEWTON_CHOSEN * self.control.tolerance(u))
+        least = _NEWTON_LEAST * scale
+        if self.given:
+            return max(least, min(_NEWTON_GIVEN * self._error, 1e-6 * scale))
+        return max(least, _NEWTON_CHOSEN * self.control.tolerance(u))
 
     def memory(self) -> dict[str, Any]:
-        return super().memory() | self.solver.memory()
+        return super().memory() | self.solver.memory() | {"error": self._error}
 
     def restore(self, memory: dict[str, Any]) -> None:
         super().restore(memory)
         self.solver.restore(memory)
+        self._error = memory["error"]

@@ -18,8 +18,6 @@ from .system import System
 
 #: Beside a probe of this size, the sources and boundary data of a linear problem round away.
 _HUGE = 2.0**200
-#: The relative size of a probe in a nonlinear problem.
-_SMALL = 2.0**-26
 
 
 def is_nonlinear(system: System) -> bool:
@@ -62,13 +60,16 @@ class Jacobian:
     Attributes
     ----------
     blocks : array [pair of cells, node, node]
+    probe : float
+        The relative size of a probe in a nonlinear problem. A smaller one is more accurate, but
+        its rounding, which depends on the partition, shows more in Newton's iterates.
     drains : array
         How fast this rank's inflow from the source and through each wall falls as u rises.
     """
 
     def __init__(self, system: System) -> None:
         self._system, cells = system, system.cells
-        self.nonlinear = is_nonlinear(system)
+        self.nonlinear, self.probe = is_nonlinear(system), 2.0**-21
         own, beyond = np.arange(cells.count)[:, None], cells.neighbour[: cells.count]
         stencil = np.hstack([own, np.where(beyond < 0, own, beyond)])
         number = Field(cells, 1)
@@ -110,7 +111,7 @@ class Jacobian:
         if self.nonlinear:
             low, high = system.states | (cells.min(state), cells.max(state))
             # Probes point away from the nearer bound, beyond which coefficients are clipped.
-            size = _SMALL * (max(high - low, 1e-3 * max(-low, high)) or 1.0)
+            size = self.probe * (max(high - low, 1e-3 * max(-low, high)) or 1.0)
             moved = state + np.where(state > 0.25 * low + 0.75 * high, -size, size)
         else:
             state, size = np.zeros_like(state), _HUGE

@@ -52,6 +52,8 @@ class _Search:
         self.system = system = evolution.system
         scheme, problem, self.t = evolution.scheme, evolution.problem, evolution.t
         self.solver = StageSolver(system, scheme.solver_parameters, scheme.options_prefix)
+        # In steps this long, the slowest modes feel the Jacobian's error.
+        self.solver.jacobian.probe = 2.0**-26
         self.state, self._next = system.operator.new_state(), system.operator.new_state()
         self.state.owned[:] = evolution.state.owned
         self._slope = system.operator.new_state()
