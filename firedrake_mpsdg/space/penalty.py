@@ -103,12 +103,14 @@ class Penalty:
         """Collective. The largest `coercivity.needed_shares` over the states."""
         problem, cells = self._problem, self._cells
         smallest, used = np.zeros((2, cells.count)), []
+        # The shares' margin covers a small change in a scalar, but not in a nearly singular tensor.
+        near = 1e-10 if problem.diffusivity.ufl_shape else 2e-3
         for state in states if depends_on(problem.diffusivity, problem.u) else states[:1]:
             # The share does not change when A is multiplied by a number, as A(u) often is.
             shape = self._shape(state, time)
             if shape is None:
                 continue
-            same = (k for k in self._known if not cells.any(abs(k[0] - shape) > 1e-10 * abs(shape)))
+            same = (k for k in self._known if not cells.any(abs(k[0] - shape) > near * abs(shape)))
             used.append(entry := next(same, None) or (shape, self._smallest(state, time)))
             self._known.append(entry)
             smallest = np.maximum(smallest, entry[1])
@@ -143,7 +145,7 @@ class Penalty:
         share = np.broadcast_to(coercivity.default_share(smallest[1])[:, None], self._inner.shape)
         on_facets = beta0 or np.maximum(share + self._beyond(share), problem.least_beta0)
         on_walls = np.maximum(coercivity.WALL_SHARES * share, 2 * (beta0 or 0))
-        # In thin cells, slowly growing modes have been seen with anything less than the exact share.
+        # Thin cells may have slowly growing modes with anything less than the exact share.
         wanted, held = np.where(self._thin, *smallest), beta0 / 2 if beta0 else share[:, 0]
         self.enough = 2 * cells.max(wanted)
         self.short = cells.any(wanted > held)

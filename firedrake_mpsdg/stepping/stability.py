@@ -157,7 +157,7 @@ class StabilityLimit:
         remedy = (
             f"Leave beta0 out, or give at least {enough:.3g}."
             if beta0
-            else "Add a little isotropic diffusion, or use variant='conormal' or better shaped cells."
+            else "Use variant='conormal', better shaped cells, or a little isotropic diffusion."
         )
         # Against a Dirichlet value, a constant state of a nonlinear problem may truly grow.
         if grows and not (system.stiffness.nonlinear and system.problem.bcs):
