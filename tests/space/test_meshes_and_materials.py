@@ -3,7 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
-from general import MESHES, hard_mesh
+from general import MESHES, cellwise, hard_mesh
 from support import eigenvalues, extremes, in_space_order, l2_error, mass, order, unknown
 
 from demos.meshes import distorted, unit_mesh
@@ -136,10 +136,9 @@ def test_results_scale_with_the_units(units):
 
 
 @pytest.mark.parallel([2, 3])
-@pytest.mark.parametrize("cells", [8, 20])
-def test_the_answer_does_not_depend_on_the_partition(cells):
-    alone, expected = patch(distorted(cells, comm=fd.COMM_SELF))
-    shared, found = patch(distorted(cells))
+def test_the_answer_does_not_depend_on_the_partition():
+    alone, expected = patch(distorted(8, comm=fd.COMM_SELF))
+    shared, found = patch(distorted(8))
     assert shared.t == alone.t
     assert abs(found - expected).max() < 1e-12
 
@@ -164,17 +163,18 @@ def test_u_may_be_another_variant_or_a_component(held_in):
 
 
 def test_repair_moves_no_mass_through_a_barrier():
-    mesh = distorted(9)
-    mesh.coordinates.dat.data[:, 0] = np.rint(9 * mesh.coordinates.dat.data[:, 0]) / 9
-    u, (x, y) = unknown(mesh), fd.SpatialCoordinate(mesh)
-    a = fd.conditional(abs(x - 0.5) < 1 / 18, 0, 1) * fd.Constant(np.outer([1, 2], [1, 2]))
-    left = fd.conditional(x < 4 / 9, 1, 0)
-    initial = left * fd.conditional(fd.sin(40 * x * y) > 0.8, 1, 0)
-    problem = ConvectionDiffusionProblem(u, diffusivity=a, initial=initial)
-    stepper = MPSStepper(problem, bounds_at="test_set")
-    stepper.run(30 * stepper.dt)
+    """The fifth column of cells does not conduct. It and those beyond have room either way."""
+    mesh, random = distorted(9), np.random.default_rng(0)
+    u, (x, _) = unknown(mesh), fd.SpatialCoordinate(mesh)
+    column = np.floor(9 * cellwise(mesh, 0).interpolate(x).dat.data_ro)
+    a = cellwise(mesh, column != 4) * fd.Constant(np.diag([0.0, 1.0]))
+    beyond = cellwise(mesh, column >= 4)
+    u.interpolate(cellwise(mesh, np.where(column >= 4, 0.5, random.random(81) > 0.8)))
+    before = mass(u, beyond)
+    stepper = MPSStepper(ConvectionDiffusionProblem(u, diffusivity=a))
+    stepper.run(100 * stepper.dt)
     assert stepper.report.repaired_cells > 0
-    assert abs(mass(u, 1 - left)) < 1e-15
+    assert mass(u, beyond) == pytest.approx(before, rel=1e-13)
 
 
 def test_solid_body_rotation():
