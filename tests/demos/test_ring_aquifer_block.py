@@ -22,7 +22,8 @@ def test_the_aquifer_takes_in_the_solute_of_the_water_that_enters():
 
 
 def test_the_quenched_block_tends_to_the_series():
-    sizes = (4, 8)
+    # On coarser meshes the cooled layer is thinner than a cell.
+    sizes = (8, 12)
     results = [block.run(cells) for cells in sizes]
     assert order(sizes, [result["rms_error"] for result in results]) > 2.5
     assert results[1]["bounds"] == (block.BATH, block.HOT)
