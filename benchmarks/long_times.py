@@ -107,7 +107,7 @@ def against_irksome(cells: int, steps: int) -> None:
 
 
 def main(quick: bool = False) -> None:
-    rings, fronts, t_end = (16, 50, 20.0) if quick else (128, 800, 20.0)
+    (rings, fronts), t_end = (16, 50) if quick else (128, 800), 20.0
     for make in (ring_diffusion, porous_front):
         for scheme in ("ssprk33", "rkl2", "implicit"):
             MPSStepper(make(8)[0], scheme=scheme).advance()
@@ -119,6 +119,7 @@ def main(quick: bool = False) -> None:
         [
             {"scheme": "rkl2"},
             {"scheme": "rkl2", "rtol": 1e-3},
+            {"scheme": "implicit", "rtol": 1e-2},
             {"scheme": "implicit", "dt": t_end / 5},
         ],
     )
@@ -126,9 +127,9 @@ def main(quick: bool = False) -> None:
         f"porous medium, {fronts} cells, t = 1 to 3",
         functools.partial(porous_front, fronts),
         3.0,
-        [{"scheme": scheme} for scheme in ("rkl2", "implicit")],
+        [{"scheme": "rkl2"}, {"scheme": "rkl2", "rtol": 1e-5}, {"scheme": "implicit"}],
     )
-    against_irksome(*((8, 4) if quick else (48, 16)))
+    against_irksome(*((8, 4) if quick else (32, 16)))
 
 
 if __name__ == "__main__":
