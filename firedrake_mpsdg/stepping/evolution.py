@@ -124,7 +124,7 @@ class Evolution:
         self.inflows += step.inflows
         self.why_not_proven = self.why_not_proven or step.why_not_proven
         if self.steps % _REVIEW == 0 and self.scheme.name in TABLEAUX:
-            self.system.review(self.t, step.dt)
+            self.system.review(self.t, step.dt, _REVIEW)
 
     def memory(self) -> dict[str, Any]:
         """Collective. What a restart needs besides the problem, the same on every rank."""

@@ -9,6 +9,7 @@ from ..bounds.cell_limiter import CellLimiter
 from ..bounds.enforcer import Enforcer
 from ..bounds.passages import Passages
 from ..bounds.policy import GivenBounds, ImpliedBounds
+from ..bounds.wall_leak import WallLeak
 from ..errors import InputError, StepError
 from ..events import logged
 from ..mesh import cube
@@ -58,6 +59,7 @@ class System:
         self.operator = make_operator(space, self.mass, backend)
         self.limiter = CellLimiter(self.mass, method, bounds_at)
         self.enforcer = Enforcer(self.limiter)
+        self._leak = WallLeak(problem, self.limiter)
         self.weight_inputs = inputs(problem.weight)
         self.stiffness = Stiffness(space)
         self.policy = ImpliedBounds(space) if bounds is None else GivenBounds(space, bounds, limit)
@@ -214,19 +216,24 @@ class System:
 
     def _audit(self, excess: np.ndarray, weight: float) -> None:
         assert isinstance(self.policy, GivenBounds)
-        span = self.bounds.closed_by(self.extent).width or self.limiter.scale
-        self.policy.audit(excess, weight, *self._step, self.mass.weights.owned, span)
+        self.policy.audit(excess, weight, *self._step, self.mass.weights.owned, self._span)
 
-    def review(self, t: float, dt: float) -> None:
-        """Collective. See whether scaling hides a wrong bound. `dt` is a stable explicit step."""
+    def review(self, t: float, dt: float, steps: int) -> None:
+        """Collective. See what scaling has hidden in the last `steps` explicit steps of `dt`."""
 
-        def bare_step() -> Field:
+        def bare_step() -> tuple[Field, np.ndarray]:
             self.operator.stage(out := self.operator.new_state(), self.state, t, dt)
-            return out
+            return out, dt * self.operator.inflows
 
-        if self.limit and isinstance(self.policy, GivenBounds):
-            span = self.bounds.closed_by(self.extent).width or self.limiter.scale
-            self.policy.review(self.state, bare_step, span)
+        if not self.limit:
+            return
+        self._leak.review(self.state, bare_step, steps)
+        if isinstance(self.policy, GivenBounds):
+            self.policy.review(self.state, lambda: bare_step()[0], self._span)
+
+    @property
+    def _span(self) -> float:
+        return self.bounds.closed_by(self.extent).width or self.limiter.scale
 
     def not_finite(self, t: float) -> Exception:
         """Collective. The error for a stage at time `t` that gave NaN or infinity."""
