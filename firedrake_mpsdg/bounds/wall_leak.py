@@ -31,7 +31,7 @@ class WallLeak:
         walls = [sites for condition, sites in pairs if isinstance(condition, Dirichlet)]
         self._done = not walls
         self._walls = sum(walls, problem.closed_walls[:0])
-        self._scaled = self._leaked = 0.0
+        self._scaled, self._leaked, self._strikes = 0.0, 0.0, 0
 
     def _per_step(self, bare: Field) -> float:
         """Collective. The mass that the penalty will bring in to undo the scaling of `bare`."""
@@ -56,6 +56,7 @@ class WallLeak:
         cells, mass = self._cells, self._limiter.mass
         before, self._scaled = self._scaled, self._limiter.counts.owned[self._walls.cells[0]].sum()
         if not cells.any(self._scaled != before):
+            self._strikes = 0
             return
         bare, inflows = bare_step()
         leak = self._per_step(bare)
@@ -65,11 +66,13 @@ class WallLeak:
         flow = (cells.sum(capacity @ abs(later - means)) + abs(cells.sum(inflows)).sum()) / 2
         level = cells.sum(capacity @ means) / cells.sum(capacity.sum())
         moved = cells.sum(capacity @ abs(means - level))
-        if leak > _MATTERS * flow and self._leaked > _MATTERS * moved:
+        # One look may catch a front on its way out of the wall's cell.
+        self._strikes = (self._strikes + 1) * (leak > _MATTERS * flow)
+        if self._strikes > 2 and self._leaked > _MATTERS * moved:
             self._done = True
             warn(
                 "The limiter keeps pulling cells on a Dirichlet wall away from the wall's value, "
-                "which lies on a bound, so the wall lets too much through: the answer is bounded "
+                "so the wall lets too much through: the answer is bounded "
                 "but may be wrong by several per cent or more. Refine the mesh at the wall, use a "
                 "Robin condition, or make that bound None; limit=False shows the difference."
             )

@@ -104,6 +104,24 @@ class Fluxes:
         total = ufl.conditional(a + b > 0, a + b, 1)
         return 2 * a * (b / total), {"+": b / total * near, "-": a / total * far}
 
+    def resolved(self, delta: Any, side: str | None) -> Any:
+        """How much of the terms in a cell's gradient to keep: all, unless A(u) is unresolved.
+
+        A cell controls its gradient only with its own A. Where that is far below the facet's δ, as
+        at a front with A = u⁵, those terms would hold up a false ripple, within the bounds. On a
+        facet only the correction is cut back, which leaves the means and the theorems as they are.
+        """
+        u, n = _restrict(self._u, side), _restrict(self.n, side)
+        slope = ufl.dot(_restrict(ufl.grad(self._u), side), n)
+        middle = u - _restrict(self.width.expression, side and "+") / 2 * slope
+        # Powers of u are not defined beyond zero.
+        middle = ufl.conditional(middle * u <= 0, 0, middle)
+        own = ufl.dot(self.at(self.diffusivity, middle, side) * n, n)
+        if side is None:
+            own = ufl.min_value(own, ufl.dot(self.at(self.diffusivity, u) * n, n))
+        lack = ufl.max_value(delta - (8 if side else 2) * ufl.max_value(own, 0), 0)
+        return 1 - (lack / ufl.conditional(delta > 1e-100, delta, 1)) ** 2
+
     def bend(self, w: Any, side: str) -> Any:
         """One side's part of the jump in second derivatives."""
         (delta, weights), n = self.diffusive_weights, self.n("+")

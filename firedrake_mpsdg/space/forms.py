@@ -48,6 +48,8 @@ def _on_facet(problem: ConvectionDiffusionProblem, method: DDG, fluxes: Fluxes, 
         inflow += _weighted_gradient(weights, u)
         inflow += fluxes.curvature.expression("+") * (fluxes.bend(u, "-") - fluxes.bend(u, "+"))
         if method.correction:
+            if method.variant == "conormal" and depends_on(problem.diffusivity, u):
+                weights = {s: fluxes.resolved(delta, s) * weights[s] for s in SIDES}
             correction = -jump * _weighted_gradient(weights, v)
     if not is_zero(problem.flux):
         inflow -= fluxes.convective(u("+"), u("-"), SIDES)
@@ -66,9 +68,7 @@ def _on_wall(
         conormal = fluxes.conormal((u, wall.value), None)
         delta = dot(conormal, fluxes.n)
         if depends_on(problem.diffusivity, u):
-            # The cell can control its gradient only with its own A, which may be far smaller.
-            lack = ufl.max_value(delta - dot(fluxes.conormal((u, u), None), fluxes.n), 0)
-            conormal *= 1 - (lack / ufl.conditional(delta > 1e-100, delta, 1)) ** 2
+            conormal *= fluxes.resolved(delta, None)
         inflow += delta * fluxes.penalty.expression * jump + dot(conormal, grad(u))
         if method.correction:
             correction = -jump * dot(conormal, grad(v))
