@@ -35,11 +35,17 @@ def _ladder(peer: Peer, case: Case, cells: int, budget: float) -> Iterator[Resul
 
 
 def _ours(case: Case, error: float, budget: float) -> list[Result]:
-    """SSP(10,4), the cheapest explicit scheme for each unit of time, on finer and finer meshes."""
-    ours(case, 8, scheme="ssprk104")
-    runs = [ours(case, 12, scheme="ssprk104")]
+    """Finer and finer meshes, with our best scheme for the problem."""
+
+    def run(cells: int) -> Result:
+        if case is GAUSSIAN:
+            return ours(case, cells, scheme="ssprk104")
+        return ours(case, cells, scheme="rkl2", rtol=1e-4 * min(1, 80 / cells) ** 2)
+
+    run(8)
+    runs = [run(12)]
     while runs[-1].error > error and runs[-1].seconds < budget / 2:
-        runs.append(ours(case, round(1.13 * runs[-1].cells), scheme="ssprk104"))
+        runs.append(run(round(1.13 * runs[-1].cells)))
     return runs
 
 

@@ -1,14 +1,12 @@
 """Long steps against our own explicit path, and against Irksome's bounds-constrained stepper.
 
-Run as ``python -m benchmarks.long_times [--quick]``. Times leave out set-up and compiling, and
-include every Jacobian and factorisation.
+Times leave out set-up and compiling, and include every Jacobian and factorisation.
 """
 
-import argparse
 import functools
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import firedrake as fd
@@ -23,6 +21,7 @@ from demos import ring
 from firedrake_mpsdg import ConvectionDiffusionProblem, MPSStepper, MPSWarning
 
 from .problems import GAUSSIAN, POROUS, Result, ours
+from .timing import print_table
 
 #: A problem, and a function that gives the mean absolute error of its `u` at its `t`.
 Setting = tuple[ConvectionDiffusionProblem, Callable[[], float]]
@@ -54,23 +53,13 @@ def porous_front(cells: int) -> Setting:
     return problem, lambda: fd.assemble(abs(u - exact) * fd.dx(degree=10)) / 12
 
 
-def _row(*cells: Any) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
-
-
-def _header(*names: str) -> None:
-    print()
-    _row(*names)
-    _row(*["---"] * len(names))
-
-
 def _label(options: dict[str, Any]) -> str:
     return ", ".join(f"{v}" if k == "scheme" else f"{k}={v:.3g}" for k, v in options.items())
 
 
 def against_explicit(
     name: str, make: Callable[[], Setting], t_end: float, choices: list[dict[str, Any]]
-) -> None:
+) -> Iterator[list[object]]:
     """One row for the explicit default, and one for each choice of options."""
     reference = None
     for options in [{"scheme": "ssprk33"}, *choices]:
@@ -85,11 +74,10 @@ def against_explicit(
         reference = reference or (seconds, size)
         times = f"{ready - start:.2f}", f"{seconds:.2f}", f"{reference[0] / seconds:.1f}"
         errors = f"{size:.3g}", f"{size / reference[1]:.2f}"
-        _row(name, _label(options), stepper.report.steps, *times, *errors)
+        yield [name, _label(options), stepper.report.steps, *times, *errors]
 
 
-def against_irksome(cells: int, steps: int) -> None:
-    _header("Problem", "Code", "Time (s)", "Time ratio", "Error", "Outside bounds", "Mass error")
+def against_irksome(cells: int, steps: int) -> Iterator[list[object]]:
     for case in (GAUSSIAN, POROUS):
         options = {"scheme": "implicit", "dt": case.t_end / steps}
         multigrid = options | {"solver_parameters": {"pc_type": "mg"}}
@@ -103,7 +91,7 @@ def against_irksome(cells: int, steps: int) -> None:
             ratio = result.seconds / results["implicit"].seconds
             errors = (f"{x:.1e}" for x in (result.error, result.violation, result.mass_error))
             title = f"{case.name}, {cells}×{cells}, {steps} steps"
-            _row(title, code, f"{result.seconds:.2f}", f"{ratio:.1f}", *errors)
+            yield [title, code, f"{result.seconds:.2f}", f"{ratio:.1f}", *errors]
 
 
 def main(quick: bool = False) -> None:
@@ -111,8 +99,7 @@ def main(quick: bool = False) -> None:
     for make in (ring_diffusion, porous_front):
         for scheme in ("ssprk33", "rkl2", "implicit"):
             MPSStepper(make(8)[0], scheme=scheme).advance()
-    _header("Problem", "Scheme", "Steps", "Set-up (s)", "Time (s)", "Speed-up", "Error", "Ratio")
-    against_explicit(
+    ring_rows = against_explicit(
         f"ring, {rings}×{rings}, to t = {t_end:g}",
         functools.partial(ring_diffusion, rings),
         t_end,
@@ -123,16 +110,14 @@ def main(quick: bool = False) -> None:
             {"scheme": "implicit", "dt": t_end / 5},
         ],
     )
-    against_explicit(
+    porous_rows = against_explicit(
         f"porous medium, {fronts} cells, t = 1 to 3",
         functools.partial(porous_front, fronts),
         3.0,
         [{"scheme": "rkl2"}, {"scheme": "rkl2", "rtol": 1e-5}, {"scheme": "implicit"}],
     )
-    against_irksome(*((8, 4) if quick else (32, 16)))
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="small sizes, for a smoke test")
-    main(parser.parse_args().quick)
+    header = ["problem", "scheme", "steps", "set-up, s", "seconds", "speed-up", "error", "ratio"]
+    print_table("Long steps against the explicit path", header, [*ring_rows, *porous_rows])
+    header = ["problem", "solver", "seconds", "ratio", "error", "out of bounds", "mass error"]
+    rows = list(against_irksome(*((8, 4) if quick else (32, 16))))
+    print_table("The implicit scheme beside Irksome's", header, rows)

@@ -7,10 +7,8 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-# Irksome refuses to be imported once UFL has processed a form, so it comes first.
-import irksome  # isort: skip
-
 import firedrake as fd
+import irksome  # It refuses to be imported once UFL has processed a form.
 import numpy as np
 from firedrake import avg, dot, dS, dx, grad, jump
 from scipy.interpolate import RectBivariateSpline

@@ -36,7 +36,7 @@ def test_third_order_on_hard_meshes(make, least):
         problem = ConvectionDiffusionProblem(u, diffusivity=0.002 * FULL, initial=gaussian(mesh, 0))
         stepper = MPSStepper(problem, bounds=(0, 1))
         stepper.run(0.1)
-        assert stepper.report.limited_cells > 0
+        assert stepper.report.minimum >= 0
         errors.append(l2_error(u, gaussian(mesh, 0.1)))
     assert order([24, 48], errors) >= least
 

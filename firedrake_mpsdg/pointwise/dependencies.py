@@ -1,6 +1,6 @@
 """What a UFL expression depends on, and whether any of it has changed."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import firedrake as fd
@@ -26,6 +26,18 @@ def inputs(*expressions: Any, besides: Iterable[Any] = ()) -> list[Any]:
     for terminal in besides:
         found.pop(id(terminal), None)
     return list(found.values())
+
+
+def largest_parts(expression: Any, wanted: Callable[[Any], bool]) -> Iterator[Any]:
+    """The largest `wanted` parts that have a value by themselves. A condition gives 1 or 0."""
+    if isinstance(expression, (ufl.classes.MultiIndex, ufl.classes.Label)):
+        return
+    is_condition = isinstance(expression, ufl.classes.Condition)
+    if (is_condition or not expression.ufl_free_indices) and wanted(expression):
+        yield ufl.conditional(expression, 1, 0) if is_condition else expression
+    else:
+        for operand in expression.ufl_operands:
+            yield from largest_parts(operand, wanted)
 
 
 def is_zero(expression: Any) -> bool:

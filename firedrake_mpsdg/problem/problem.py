@@ -50,10 +50,6 @@ class ConvectionDiffusionProblem:
         Projected into `u` now, with weight M. Without it, `u` is taken as it is.
     """
 
-    #: The automatic β0 is at least this. Against the paper's 2, it halves the error at fronts
-    #: for less than a tenth more steps.
-    least_beta0 = 4.0
-
     @checked_keywords
     def __init__(
         self,

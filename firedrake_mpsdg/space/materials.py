@@ -10,7 +10,7 @@ from ufl import classes
 
 from ..mesh import cube
 from ..mesh.cells import Cells
-from ..pointwise.dependencies import depends_on, nodes
+from ..pointwise.dependencies import depends_on, largest_parts, nodes
 from ..problem.problem import ConvectionDiffusionProblem
 
 
@@ -94,17 +94,7 @@ class Staircase:
 
 def _ingredients(expression: Any, u: Any, t: Any) -> Iterator[Any]:
     """The largest parts of an expression that are free of u and t."""
-    if isinstance(expression, (classes.MultiIndex, classes.Label)):
-        return
-    if not depends_on(expression, u, t):
-        if isinstance(expression, classes.Condition):
-            yield ufl.conditional(expression, 1, 0)
-            return
-        if not expression.ufl_free_indices:
-            yield expression
-            return
-    for operand in expression.ufl_operands:
-        yield from _ingredients(operand, u, t)
+    return largest_parts(expression, lambda part: not depends_on(part, u, t))
 
 
 class Interfaces:

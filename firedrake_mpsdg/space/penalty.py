@@ -143,7 +143,7 @@ class Penalty:
         exact = np.minimum(smallest[0], coercivity.MOST_SHARE_IF_EXPOSED)
         smallest[1] = np.maximum(smallest[1], exact * self._exposed)
         share = np.broadcast_to(coercivity.default_share(smallest[1])[:, None], self._inner.shape)
-        on_facets = beta0 or np.maximum(share + self._beyond(share), problem.least_beta0)
+        on_facets = beta0 or np.maximum(share + self._beyond(share), coercivity.LEAST_BETA0)
         on_walls = np.maximum(coercivity.WALL_SHARES * share, 2 * (beta0 or 0))
         # Thin cells may have slowly growing modes with anything less than the exact share.
         wanted, held = np.where(self._thin, *smallest), beta0 / 2 if beta0 else share[:, 0]

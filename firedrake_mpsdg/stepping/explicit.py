@@ -79,10 +79,8 @@ class ExplicitIntegrator(Integrator):
         if start not in self._spare:
             self._spare.append(start)
         for k, (factor, others) in enumerate(tableau.stages):
-            out, time = (
-                self._free([states[j] for j in self._kept[k]]),
-                t + dt * tableau.fractions[k],
-            )
+            out = self._free([states[j] for j in self._kept[k]])
+            time = t + dt * tableau.fractions[k]
             mixed = [(weight, states[j]) for j, weight in others.items()]
             if factor:
                 if system.limit:
@@ -111,11 +109,8 @@ class ExplicitIntegrator(Integrator):
         return self._spare[-1]
 
     def memory(self) -> dict[str, Any]:
-        limit, reference = self._size.limit, Field(self.system.cells, 1)
-        reference.owned[:, 0] = limit.reference
-        return {"dt": self.dt, "measured": limit.measured.tolist(), "reference": reference}
+        return {"dt": self.dt} | self._size.limit.memory()
 
     def restore(self, memory: dict[str, Any]) -> None:
-        limit = self._size.limit
-        limit.reference = memory["reference"].owned[:, 0].copy()
-        limit.measured, self.dt = np.array(memory["measured"]), self._given or memory["dt"]
+        self._size.limit.restore(memory)
+        self.dt = self._given or memory["dt"]

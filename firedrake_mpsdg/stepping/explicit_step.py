@@ -55,17 +55,9 @@ class ExplicitStep:
             self._valid = True
 
     def _stable(self) -> float:
-        step = self.limit.step
-        if not self._tableau.takes_convection:
-            rates = self.limit.rates
-            convective = self._system.stiffness.convective_step(rates.cases)
-            if convective < 0.05 / rates.largest.max(initial=1e-300):
-                raise InputError(
-                    f"scheme={self._name!r} is unstable where convection dominates diffusion, as "
-                    "it does here. Use 'ssprk33' or another of the SSP schemes."
-                )
-            step = min(step, convective)
-        return step
+        if self._tableau.takes_convection:
+            return self.limit.step
+        return min(self.limit.step, self.limit.convective_step(self._name))
 
     def _chosen(self) -> float:
         stable, reaction = self._stable(), self.limit.rates.largest[:, REACTION].max() / 0.4

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..pointwise.dependencies import depends_on, nodes, substitute
+from ..pointwise.dependencies import depends_on, largest_parts, nodes, substitute
 from ..space.materials import varies_in_space
 from .system import System
 
@@ -24,17 +24,12 @@ _HALVINGS = 20
 
 def _factors(expression: Any, t: Any, u: Any) -> Iterator[Any]:
     """The largest scalar parts that depend on t alone."""
-    if expression is t or not depends_on(expression, t):
-        return
-    if not any(node is u or varies_in_space(node, u) for node in nodes(expression)):
-        if isinstance(expression, ufl.classes.Condition):
-            yield ufl.conditional(expression, 1, 0)
-            return
-        if not expression.ufl_free_indices:
-            yield expression
-            return
-    for operand in expression.ufl_operands:
-        yield from _factors(operand, t, u)
+
+    def in_time_alone(part: Any) -> bool:
+        placed = any(node is u or varies_in_space(node, u) for node in nodes(part))
+        return part is not t and depends_on(part, t) and not placed
+
+    return largest_parts(expression, in_time_alone)
 
 
 class Pace:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..errors import InputError, warn
+from ..errors import warn
 from ..mesh.cells import Field
 from ..method.tableaux import TABLEAUX
 from ..problem.limits import Limits
@@ -93,7 +93,8 @@ class RKLIntegrator(ControlledIntegrator):
         self, system: System, dt: float | None, rtol: float | None, atol: float | None
     ) -> None:
         super().__init__(system, "rkl2", dt, rtol, atol)
-        self._limit, self._convective = StabilityLimit(system, TABLEAUX["euler"]), math.inf
+        self._limit = StabilityLimit(system, TABLEAUX["euler"])
+        self._convective: float | None = None
         self._stages = [system.operator.new_state() for _ in range(3)]
         # In forward Euler steps: the longest step known to be stable, and the longest that may be.
         symmetric = system.method.beta1 == 0 and system.method.correction
@@ -107,13 +108,9 @@ class RKLIntegrator(ControlledIntegrator):
 
     def stable_step(self, wanted: float) -> float:
         limit = self._limit
-        if limit.update():
-            self._convective = self.system.stiffness.convective_step(limit.rates.cases)
-        if self._convective < 0.05 / limit.rates.largest.max(initial=1e-300):
-            raise InputError(
-                "scheme='rkl2' is unstable where convection dominates diffusion, as it does here. "
-                "Use 'ssprk33' or 'implicit'."
-            )
+        if limit.update() or self._convective is None:
+            self._convective = None  # so that a refusal is repeated
+            self._convective = limit.convective_step("rkl2")
         euler, wanted = _MARGIN * limit.step, min(wanted, self._convective)
         while euler < math.inf and self._tried < min(wanted / euler, self._most):
             if self._grows(4 * self._tried * euler):
@@ -174,13 +171,9 @@ class RKLIntegrator(ControlledIntegrator):
         return Trial(inflows, error, Limits(-low, high))
 
     def memory(self) -> dict[str, Any]:
-        limit, reference = self._limit, Field(self.system.cells, 1)
-        reference.owned[:, 0] = limit.reference
-        mine = {"reach": [self._tried, self._most], "measured": limit.measured.tolist()}
-        return super().memory() | mine | {"reference": reference}
+        return super().memory() | self._limit.memory() | {"reach": [self._tried, self._most]}
 
     def restore(self, memory: dict[str, Any]) -> None:
         super().restore(memory)
-        self._limit.reference = memory["reference"].owned[:, 0].copy()
-        self._limit.measured = np.array(memory["measured"])
+        self._limit.restore(memory)
         self._tried, self._most = map(float, memory["reach"])

@@ -8,6 +8,7 @@ import numpy as np
 from ..errors import InputError, warn
 from ..events import logged
 from ..mesh import cube
+from ..mesh.cells import Field
 from ..method import spectrum
 from ..method.tableaux import TABLEAUX, Tableau
 from ..pointwise.sampler import Sampler
@@ -107,6 +108,27 @@ class StabilityLimit:
         self.rates = rates._replace(cells=np.empty(0))
         self._version = system.version
         return True
+
+    def convective_step(self, scheme: str) -> float:
+        """Collective. The limit for a scheme that is stable on none of the imaginary axis."""
+        step = self._system.stiffness.convective_step(self.rates.cases)
+        if step < 0.05 / self.rates.largest.max(initial=1e-300):
+            raise InputError(
+                f"scheme={scheme!r} is unstable where convection dominates diffusion, as it does "
+                "here. Use 'ssprk33' or 'implicit'."
+            )
+        return step
+
+    def memory(self) -> dict[str, Any]:
+        """What a restart needs."""
+        reference = Field(self._cells, 1)
+        reference.owned[:, 0] = self.reference
+        return {"measured": self.measured.tolist(), "reference": reference}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        """Take back what `memory` gave."""
+        self.reference = memory["reference"].owned[:, 0].copy()
+        self.measured = np.array(memory["measured"])
 
     def _growth(self, worst: np.ndarray) -> float:
         """The largest factor by which a cell that matters is stiffer than it was."""
