@@ -176,6 +176,13 @@ def test_every_function_of_ufl():
     assert_same(*operators(ConvectionDiffusionProblem(u, source=source, t=t)))
 
 
+@pytest.mark.parallel([2, 3])
+def test_every_rank_asks_for_its_ghosts_last():
+    """Or it would wait for them until its neighbour had finished its own sweep."""
+    fast, _ = operators(nonlinear(distorted(70)))
+    assert fast.cells.min(fast._schedule.independent / len(fast._schedule.table)) > 0.9
+
+
 def test_four_lanes(monkeypatch):
     """What a processor without AVX-512 runs."""
     source = tuned.c_source

@@ -4,6 +4,10 @@ The sweep takes cells in groups of one vector's width. It *opens* a group by tur
 vector for each node, in a small workspace; adds its facets and walls there; and *finishes* it.
 Groups are finished in order, and opened a little ahead, so the workspace is a ring that stays in
 cache. The few groups that are needed long before their turn, ghosts too, get places of their own.
+
+So do the groups beside a ghost, which are finished last. MPI may move a long message only while
+both ranks wait for it, so a rank that asked for its ghosts early would idle through its
+neighbour's whole sweep.
 """
 
 from collections.abc import Sequence
@@ -49,12 +53,15 @@ class Schedule:
 
     def __init__(self, cells: Cells, sites: Sequence[Sites], lanes: int) -> None:
         self._lanes, self._shapes = lanes, [(len(part.cells), part.on_face) for part in sites]
-        ghostly = np.arange(cells.total) >= cells.count
+        self._ghostly = ghostly = np.arange(cells.total) >= cells.count
         # Ghosts start a group of their own.
         self._group, lane = divmod(np.arange(cells.total) + ghostly * (-cells.count % lanes), lanes)
         members, counts = _cut(self._group, lanes)
         owned = ~ghostly[members[:, 0]]
-        in_ring = self._lay_out(sites[1:], owned, lane)
+        late = ~owned
+        for part in sites[1:]:
+            late[self._group[part.cells[:, ghostly[part.cells].any(axis=0)]]] = True
+        in_ring = self._lay_out(sites[1:], late, lane)
 
         opens = self._rows(0, members[None], np.zeros((1, len(members)), dtype=int), counts, True)
         opens[~owned, KIND] = OPEN_GHOSTS
@@ -63,26 +70,29 @@ class Schedule:
         batches = [self._batches(k, part) for k, part in enumerate(sites) if k]
         faces = np.concatenate([opens[:0], *batches])
         touched = self._group[faces[:, HEADER:]]
-        due, needed = touched.min(axis=1, initial=len(owned)), np.arange(len(owned))
+        needed, last = np.arange(len(owned)), len(owned) + _TICK
+        due = np.where(owned[touched].all(axis=1), touched.min(axis=1, initial=last), last)
+        done = np.where(late, last, needed)[owned]
+        needed[~owned] = last
         np.minimum.at(needed, touched, due[:, None])
         # Opening the ring's groups in order keeps the reads of the state sequential.
         needed[in_ring] = np.minimum.accumulate(needed[in_ring][::-1])[::-1]
-        ticks = np.concatenate([needed, due, np.flatnonzero(owned)]) // _TICK
+        ticks = np.concatenate([needed, due, done]) // _TICK
         self.table = np.concatenate([opens, faces, finishes])[np.argsort(ticks, kind="stable")]
         ghosts = np.flatnonzero(self.table[:, KIND] == OPEN_GHOSTS)
         self.independent = int(ghosts[0]) if len(ghosts) else len(self.table)
 
-    def _lay_out(self, sites: Sequence[Sites], owned: np.ndarray, lane: np.ndarray) -> np.ndarray:
+    def _lay_out(self, sites: Sequence[Sites], late: np.ndarray, lane: np.ndarray) -> np.ndarray:
         """Set `place` and `columns`, and return which groups are in the ring."""
-        groups = np.arange(len(owned))
+        groups = np.arange(len(late))
         first = groups.copy()
         for part in sites:
             touched = self._group[part.cells]
             np.minimum.at(first, touched.max(axis=0), touched.min(axis=0))
         lead = groups - first
         usual = int(1.5 * np.percentile(lead, 75)) + 1 if len(lead) else 0
-        in_ring = owned & (lead <= usual)
-        ring = min(usual + _WINDOW // self._lanes + 2 * _TICK + 2, len(owned))
+        in_ring = ~late & (lead <= usual)
+        ring = min(usual + _WINDOW // self._lanes + 2 * _TICK + 2, len(late))
         slots = np.where(in_ring, groups % max(ring, 1), ring + np.cumsum(~in_ring) - 1)
         self.place = (slots[self._group] * self._lanes + lane).astype(np.int32)
         # A spare group takes the overhang of a short run. An odd number of cache lines keeps the
@@ -105,13 +115,14 @@ class Schedule:
         """Facets whose two sides both lie side by side in the workspace form runs, which need no
         gathering. Structured and extruded meshes are nearly all runs."""
         lanes, pair = self._lanes, sites.frames[0].astype(np.int64) * 64 + sites.frames[-1]
+        pair = 2 * pair + self._ghostly[sites.cells].any(axis=0)
         order = np.lexsort((sites.cells[0], pair))
         steps = np.diff(np.vstack([sites.cells[:, order], self.place[sites.cells[:, order]]]))
         breaks = (steps != 1).any(axis=0) | (np.diff(pair[order]) != 0)
         members, counts = _cut(np.cumsum(np.append(0, breaks))[: len(order)], lanes)
         runs = (counts >= lanes // 2 - 1) & (counts > 1) & (len(sites.cells) == 2)
         rest = np.unique(order[members[~runs]])
-        keys = sites.cells[:, rest].min(axis=0) // _WINDOW * 4096 + pair[rest]
+        keys = sites.cells[:, rest].min(axis=0) // _WINDOW * 8192 + pair[rest]
         by_key = np.argsort(keys, kind="stable")
         scattered, sizes = _cut(keys[by_key], lanes)
         parts = (order[members[runs]], counts[runs], True), (rest[by_key[scattered]], sizes, False)
