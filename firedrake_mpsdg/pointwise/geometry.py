@@ -1,6 +1,7 @@
 """The chain rule between a cell's frame and physical space, as graph nodes."""
 
 import itertools
+from collections.abc import Callable
 
 from .graph import PLACE, Graph
 
@@ -71,3 +72,23 @@ class Geometry:
             bend = [graph.dot(inverse[a], [self.position(k, o) for k in axes]) for o in second]
             first[self.orders(a)] = graph("neg", graph.dot(bend, second.values()))
         return first | second
+
+    def to_physical(self, directions: tuple[int, ...], reference: Callable[[Orders], int]) -> int:
+        """`derivative` applied to given reference derivatives, one index at a time."""
+        graph, axes = self.graph, range(self.dim)
+
+        def along(direction: int, parts: list[int]) -> int:
+            return graph.dot([row[direction] for row in self.inverse], parts)
+
+        if not directions:
+            return reference(self.orders())
+        gradient = [along(k, [reference(self.orders(a)) for a in axes]) for k in axes]
+        if len(directions) == 1:
+            return gradient[directions[0]]
+
+        def straightened(orders: Orders) -> int:
+            bend = graph.dot(gradient, [self.position(k, orders) for k in axes])
+            return graph("sub", reference(orders), bend)
+
+        i, j = sorted(directions)
+        return along(j, [along(i, [straightened(self.orders(a, b)) for a in axes]) for b in axes])

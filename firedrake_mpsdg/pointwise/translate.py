@@ -9,6 +9,7 @@ The leaves of the graph, besides those of `Geometry`:
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from typing import Any
 
@@ -58,16 +59,21 @@ class Translator:
         The `Function` whose values change at each stage, if any.
     changing
         The `Constant`s that may change at each stage.
+    gather
+        Whether derivatives are sums of reference ones, whose fixed factors `Algebra` gathers. That
+        is best if the factors are stored. If not, it is cheaper to work in physical space.
     """
 
-    def __init__(self, cells: Cells, unknown: Any = None, changing: Sequence[Any] = ()) -> None:
+    def __init__(
+        self, cells: Cells, unknown: Any = None, changing: Sequence[Any] = (), gather: bool = True
+    ) -> None:
         self.graph = Graph()
         self.algebra = Algebra(self.graph)
         self.sides = [Geometry(self.graph, cells.dim, s, cells.shapes.degree) for s in (0, 1)]
         self.fields: list[Any] = []
         self.scalars: list[Any] = []
         self._continuous = cells.shapes.continuous
-        self._unknown, self._changing = unknown, changing
+        self._unknown, self._changing, self._gather = unknown, changing, gather
         self._known: dict[Hashable, Terms] = {}
         self._numbers: dict[Hashable, int] = {}
         self._alive: list[Any] = []
@@ -77,6 +83,20 @@ class Translator:
         expression = expand_derivatives(expression)
         self._alive.append(expression)  # `_known` is keyed by id
         return [self._visit(expression, entry, {}, 0) for entry in np.ndindex(expression.ufl_shape)]
+
+    def by_test(self, terms: Terms) -> dict[Any, int]:
+        """The factor of each (side, orders): a reference derivative of the test function."""
+        factors: dict[Any, int] = self.algebra.by_test(terms)
+        if self._gather:
+            return factors
+        graph, parts = self.graph, defaultdict(list)
+        for (side, directions), factor in factors.items():
+            for orders, share in self.sides[side].derivative(directions).items():
+                parts[side, orders].append(graph("mul", share, factor))
+        return {key: self._in_units(graph.sum(part), key[1]) for key, part in parts.items()}
+
+    def _in_units(self, node: int, orders: Orders) -> int:
+        return self.graph("mul", node, self.graph.literal(math.prod(UNITS[k] for k in orders)))
 
     def changes(self, expression: Any) -> bool:
         """Whether the expression may differ from stage to stage."""
@@ -199,14 +219,21 @@ class Translator:
         if len(directions) > 2:
             raise Unsupported("a third derivative")
 
+        def leaf(orders: Orders) -> int:
+            return graph.leaf(("u", side, orders), PLACE | STAGE)
+
         def key(orders: Orders) -> tuple[int, int | None, Hashable]:
             if not unknown:
                 return graph.one, None, (side, orders)
-            leaf = graph.leaf(("u", side, orders), PLACE | STAGE)
-            return (graph.one, leaf, None) if directions else (leaf, None, None)
+            return (graph.one, leaf(orders), None) if directions else (leaf(orders), None, None)
 
+        if not self._gather:
+            if not unknown:
+                return {(graph.one, None, (side, directions)): graph.one}
+            value = self.sides[side].to_physical(directions, lambda o: self._in_units(leaf(o), o))
+            return self.algebra.of(value)
         return {
-            key(orders): graph("mul", factor, graph.literal(math.prod(UNITS[k] for k in orders)))
+            key(orders): self._in_units(factor, orders)
             for orders, factor in self.sides[side].derivative(directions).items()
             if factor != graph.zero
         }

@@ -19,6 +19,7 @@ from firedrake_mpsdg import (
 from firedrake_mpsdg.mesh import cube
 from firedrake_mpsdg.operators.assembled import AssembledOperator
 from firedrake_mpsdg.operators.tuned import operator as tuned
+from firedrake_mpsdg.operators.tuned.kernel import Kernel
 from firedrake_mpsdg.pointwise import translate
 from firedrake_mpsdg.pointwise.dependencies import Changes
 from firedrake_mpsdg.problem.limits import Limits
@@ -181,6 +182,13 @@ def test_every_rank_asks_for_its_ghosts_last():
     """Or it would wait for them until its neighbour had finished its own sweep."""
     fast, _ = operators(nonlinear(distorted(70)))
     assert fast.cells.min(fast._schedule.independent / len(fast._schedule.table)) > 0.9
+
+
+@pytest.mark.parametrize("gather", [True, False])
+@pytest.mark.parametrize("mesh", [curved, lambda: distorted(3, 3)], ids=["curved", "extruded"])
+def test_both_ways_to_translate(mesh, gather, monkeypatch):
+    monkeypatch.setattr(tuned, "cheapest_kernel", lambda *given: Kernel(*given, gather))
+    assert_same(*operators(nonlinear(mesh())))
 
 
 def test_four_lanes(monkeypatch):

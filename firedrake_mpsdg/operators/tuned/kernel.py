@@ -1,5 +1,6 @@
 """One integrand as a C function on vectors, and the data that the function reads."""
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -28,14 +29,23 @@ class Kernel:
     ----------
     sides
         0 for cells, 1 for walls and 2 for facets.
+    gather
+        As in `Translator`.
     """
 
     def __init__(
-        self, cells: Cells, integrand: Any, rule: Rule, sides: int, u: Any, changing: Sequence[Any]
+        self,
+        cells: Cells,
+        integrand: Any,
+        rule: Rule,
+        sides: int,
+        u: Any,
+        changing: Sequence[Any],
+        gather: bool,
     ) -> None:
         self.sides, self._nodes = sides, cells.nodes
         self.inputs = inputs(integrand, besides=(u, *changing))
-        self._source = source = Translator(cells, u, changing)
+        self._source = source = Translator(cells, u, changing, gather)
         self._changing = [id(constant) for constant in changing]
         unrolled = Unrolled(cells, source, integrand, rule, sides)
         for field in source.fields:
@@ -49,7 +59,8 @@ class Kernel:
         placed |= not all(is_cellwise(field, cells) for field in source.fields)
         #: Whether many sites are likely to have the same stored values.
         self.shared = cells.shapes.repeat and not placed
-        self.stored = choose_stored(graph, roots, SHARED_LOAD_COST if self.shared else LOAD_COST)
+        load_cost = SHARED_LOAD_COST if self.shared else LOAD_COST
+        self.stored = choose_stored(graph, roots, load_cost)
         stored = set(self.stored)
         self._body = graph.needed(roots, stop=lambda n: n in stored or not graph.varies[n])
         self._scalars = [n for n in self._body if not graph.varies[n] and graph.value(n) is None]
@@ -60,6 +71,8 @@ class Kernel:
         self.operations = sum(
             n not in free and graph.nodes[n][0] not in ("leaf", "neg") for n in self._body
         )
+        #: Those and the loads.
+        self.cost = self.operations + load_cost * len(self.stored)
 
     def source(self, name: str) -> str:
         """The C function; see `sweep.c` for its arguments."""
@@ -132,6 +145,15 @@ class Kernel:
         for row, values in zip(result, found, strict=True):
             row[:] = values
         return result
+
+
+def cheapest_kernel(*arguments: Any) -> Kernel:
+    """The cheaper of the two kernels that `Kernel(*arguments, gather)` can make."""
+    make = functools.partial(Kernel, *arguments)
+    gathered = make(gather=True)
+    if gathered.shared:
+        return gathered
+    return min(gathered, make(gather=False), key=lambda kernel: kernel.cost)
 
 
 def _number(value: float) -> str:

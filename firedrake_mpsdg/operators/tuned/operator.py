@@ -17,7 +17,7 @@ from ...space.discretisation import Discretisation
 from ...space.mass import Mass
 from ..base import MOST_OTHERS, Operator
 from ..c_source import c_source
-from .kernel import Kernel
+from .kernel import cheapest_kernel
 from .schedule import DATA, FINISH, Schedule
 from .storage import CHUNK, aligned, pack
 
@@ -30,8 +30,9 @@ class TunedOperator(Operator):
     def __init__(self, space: Discretisation, mass: Mass) -> None:
         super().__init__(space, mass)
         cells, parts = self.cells, self._parts()
+        moving = space.problem.u, space.changing
         self.kernels = [
-            Kernel(cells, integrand, mass.rule, len(sites.cells) * sites.on_face, *self._moving())
+            cheapest_kernel(cells, integrand, mass.rule, len(sites.cells) * sites.on_face, *moving)
             for integrand, sites, _ in parts
         ]
         source = self._source([account for _, _, account in parts])
@@ -58,9 +59,6 @@ class TunedOperator(Operator):
         self._address, self._rows = self._plan.ctypes.data, len(schedule.table)
         #: For each of those that is out of date, which of its stored values are.
         self._stale: dict[int, set[int]] = {number: set() for number in range(len(self.data))}
-
-    def _moving(self) -> tuple[Any, list[Any]]:
-        return self.space.problem.u, self.space.changing
 
     def _parts(self) -> list[tuple[Any, Sites, int]]:
         """Each distinct integrand, where it is integrated, and its place in `inflows`."""

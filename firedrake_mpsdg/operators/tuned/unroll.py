@@ -45,9 +45,7 @@ class Unrolled:
         geometry, algebra = source.sides[0], source.algebra
         measure = geometry.area if sides else geometry.volume
         measure = source.graph("mul", measure, source.graph.leaf(("weight",), PLACE))
-        factors: dict[Any, int] = algebra.by_test(
-            algebra.multiply(source(integrand)[0], algebra.of(measure))
-        )
+        factors = source.by_test(algebra.multiply(source(integrand)[0], algebra.of(measure)))
         order = source.graph.needed(factors.values())
         along = list(zip(rule.points, rule.weights, strict=True))
         axes = [[(1.0, 1.0)] if sides else along, *[along] * (cells.dim - 1)]
