@@ -35,7 +35,7 @@ class Enforcer:
         self.limiter, self._comm = limiter, limiter.cells.comm
         self.totals = np.zeros(4)
         self.on_repair: Callable[[np.ndarray, float], None] | None = None
-        self._shared = np.zeros(4)
+        self._shared = np.zeros(4) if self._comm.size > 1 else None
         self._dust_limit = self._hair = 0.0
 
     def survey(self, state: Field) -> Survey:
@@ -53,18 +53,23 @@ class Enforcer:
         In the tails of a solution, most cells may stray from a bound by far less than rounding.
         Only the `final` stage of a step spends time on those.
         """
-        (low, high), hair = self.limiter.bounds, 0.0 if final else self._hair
-        return Limits(low - hair, high + hair)
+        bounds = self.limiter.bounds
+        return bounds if final else Limits(bounds.low - self._hair, bounds.high + self._hair)
 
     @logged("MPSReduce")
+    def _largest(self, operator: Operator, offenders: float, dust: float) -> list[float]:
+        """Collective. The most on any rank of the operator's `extent` and of two more numbers."""
+        found = [*operator.extent.tolist(), offenders, dust]
+        if self._shared is None:
+            return found
+        self._shared[:] = found
+        self._shared[3] *= self._comm.size
+        self._comm.Allreduce(MPI.IN_PLACE, self._shared, MPI.MAX)
+        return self._shared.tolist()
+
     def extent(self, operator: Operator) -> Limits:
         """Collective. The hull of the operator's last result; infinite if that is not finite."""
-        shared = self._shared
-        shared[:2] = operator.extent
-        shared[2:] = self.limiter.tally[1], abs(self.totals[2]) * self._comm.size
-        if self._comm.size > 1:
-            self._comm.Allreduce(MPI.IN_PLACE, shared, MPI.MAX)
-        low, high = shared[:2].tolist()
+        low, high, _, _ = self._largest(operator, 0.0, 0.0)
         return Limits(-low, high)
 
     def after_stage(self, state: Field, operator: Operator, weight: float = 1.0) -> Limits:
@@ -73,15 +78,16 @@ class Enforcer:
         `weight` is the part of this state's mass that reaches the end of the step. A state that is
         not finite is left as it is.
         """
-        limiter = self.limiter
-        if operator.suspect_count and operator.extent[1] < np.inf:
-            limiter(state, operator.suspects[: operator.suspect_count])
-        extent = self.extent(operator)
-        if extent.high == np.inf:
+        limiter, count = self.limiter, operator.suspect_count
+        if count and operator.extent.item(1) < np.inf:
+            limiter(state, operator.suspects[:count])
+        dust = abs(self.totals.item(2))
+        low, high, offenders, dust = self._largest(operator, limiter.tally.item(1), dust)
+        if high == np.inf:
             self.discard()
-        else:
-            self._finish(state, weight, self._shared[2] > 0, self._shared[3] > self._dust_limit)
-        return extent
+        elif count or offenders or dust > self._dust_limit:
+            self._finish(state, weight, offenders > 0, dust > self._dust_limit)
+        return Limits(-low, high)
 
     def everywhere(self, state: Field) -> None:
         """Collective. Enforce the bounds on a finite state that no operator has screened."""
@@ -96,14 +102,14 @@ class Enforcer:
 
     def _finish(self, state: Field, weight: float, offenders: bool, dusty: bool) -> None:
         limiter, totals = self.limiter, self.totals
-        scaled = limiter.tally[0]
+        scaled = limiter.tally.item(0)
         if offenders:
             self._repair(state, weight)
         if dusty and weight == 1:
             self._repay(state)
         totals[0] += scaled
-        totals[2] += weight * limiter.tally[2]
-        limiter.tally[:] = 0
+        totals[2] += weight * limiter.tally.item(2)
+        limiter.tally.fill(0)
 
     @logged("MPSRepair")
     def _repair(self, state: Field, weight: float) -> None:
