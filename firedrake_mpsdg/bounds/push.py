@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..pointwise.dependencies import depends_on, inputs, is_zero
-from ..pointwise.sampler import Map
+from ..pointwise.dependencies import depends_on, inputs, is_linear, is_zero, substitute
+from ..pointwise.sampler import Map, over_points
 from ..problem.conditions import Dirichlet, Robin
 from ..space.discretisation import Discretisation
 from ..space.materials import may_jump
@@ -41,6 +41,10 @@ class Push:
         parts = [(rate, sites) for rate, sites in parts if not is_zero(rate)]
         self.inputs = inputs(*[rate for rate, _ in parts], besides=(problem.u, problem.t))
         self.changes_in_time = any(depends_on(rate, problem.t) for rate, _ in parts)
+        self._zero_holds = all(
+            is_linear(rate, problem.u) and is_zero(substitute(rate, problem.u, ufl.zero()))
+            for rate, _ in parts
+        )
         self._flux = None if is_zero(flux) else problem.sampler([problem.flux], np.array([0.5]))
         self._parts = [
             (problem.sampler([rate, Map.MEASURE], self._rule.points, sites.on_face), sites)
@@ -53,7 +57,7 @@ class Push:
         If so, also the rate at which each owned cell's mass is, at the worst of `times`.
         """
         cells, times = self._cells, np.atleast_1d(times)
-        if not self._parts:
+        if not self._parts or (level == 0 and self._zero_holds):
             return False, None
         flux = 0.0
         if self._flux:
@@ -62,14 +66,15 @@ class Push:
         driven, rates = False, np.zeros(cells.count)
         for sampler, sites in self._parts:
             weights = self._rule.grid_weights(cells.dim - sites.on_face)
-            top, size, total = np.empty((3, len(sites)))
+            (top, total), size = np.empty((2, len(sites))), [0.0]
             for rows, (rate, measure) in sampler.chunks(sites, level, times):
                 rate *= sign
                 # A flux that is divergence-free or tangential is so only to its solver's tolerance.
-                width = 1 if sites.on_face else measure[0].min(axis=1) ** (1 / cells.dim)
-                top[rows] = rate.max(axis=(0, 2)) - 1e-10 * flux / width
-                size[rows] = abs(rate).max(axis=(0, 2))
+                volume = 1 if sites.on_face else over_points(np.minimum, measure[0])
+                slack = 1e-10 * flux / volume ** (1 / cells.dim)
+                top[rows] = over_points(np.maximum, rate.max(axis=0)) - slack
+                size.append(abs(rate).max(initial=0))
                 total[rows] = ((rate * measure) @ weights).max(axis=0)
-            driven |= cells.max(top) > 1e-13 * max(cells.max(size), 0)
+            driven |= cells.max(top) > 1e-13 * cells.max(size)
             rates += np.bincount(sites.cells[0], total, cells.count)
         return driven, np.maximum(rates, 0) if driven else None

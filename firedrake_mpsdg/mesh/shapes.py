@@ -57,9 +57,10 @@ class Shapes:
 
     def coefficients(self, cells: np.ndarray, frames: np.ndarray) -> np.ndarray:
         """The maps in `frames`, in powers of ξ − ½, as an array [component, cell, power]."""
-        offsets = self._offsets[cells[:, None], self._orders[frames]]
+        rows = cells[:, None] * np.intp(self._orders.shape[1]) + self._orders.take(frames, axis=0)
+        offsets = self._offsets.reshape(-1, self.dim).take(rows, axis=0)
         series = np.ascontiguousarray(offsets.transpose(2, 0, 1)) @ self._to_powers.T
-        series[:, :, 0] += self._origins[cells].T
+        series[:, :, 0] += self._origins.take(cells, axis=0).T
         return series
 
     def centres(self, cells: np.ndarray) -> np.ndarray:

@@ -46,7 +46,7 @@ class _Gridded:
         self._watch.accept()
         points, size = self._nodes.shape[1], int(np.prod(self._field.ufl_shape))
         result = Field(cells, points * size)
-        values = target.dat.data_ro.reshape(-1, size)[self._nodes]
+        values = target.dat.data_ro.reshape(-1, size).take(self._nodes, axis=0)
         result.owned[:] = values.reshape(result.owned.shape)
         values = result.exchange().reshape(cells.total, points, size)
         if changed:

@@ -152,8 +152,9 @@ class Graph:
         """The nodes that are made from a leaf whose key is `chosen`."""
         reached: set[int] = set()
         for node, (operation, *operands) in enumerate(self.nodes):
-            made = chosen(operands[0]) if operation == "leaf" else reached & {*self.operands(node)}
-            if made:
+            if operation == "literal":
+                continue
+            if chosen(operands[0]) if operation == "leaf" else not reached.isdisjoint(operands):
                 reached.add(node)
         return reached
 

@@ -81,12 +81,17 @@ class Leaves:
             return cells.shapes.coefficients(sites.cells[side], sites.frames[side])
 
         @functools.cache
+        def rows(side: int) -> np.ndarray:
+            starts = (sites.cells[side] * np.intp(len(self._line) ** cells.dim)).repeat(self.count)
+            points = self._orders.take(sites.frames[side], axis=0)
+            return points + starts.reshape(points.shape)
+
+        @functools.cache
         def field(side: int, number: int) -> np.ndarray:
-            values, here = self._fields[number], sites.cells[side]
+            values = self._fields[number]
             if values.shape[1] == 1:
-                return values[here]
-            rows = here[:, None] * np.intp(values.shape[1]) + self._orders[sites.frames[side]]
-            return values.reshape(-1, values.shape[2]).take(rows, axis=0)
+                return values.take(sites.cells[side], axis=0)
+            return values.reshape(-1, values.shape[2]).take(rows(side), axis=0)
 
         def leaf(key: tuple[Any, ...]) -> Any:
             kind, side = key[:2]

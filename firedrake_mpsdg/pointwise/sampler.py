@@ -2,6 +2,7 @@
 
 import contextlib
 import enum
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
@@ -161,6 +162,11 @@ class Sampler:
                 result[entry] = next(values)
             results.append(result)
         return results
+
+
+def over_points(combine: np.ufunc, values: np.ndarray) -> np.ndarray:
+    """Reduce the last axis. It is so short that `combine.reduce` takes several times as long."""
+    return functools.reduce(combine, np.moveaxis(values, -1, 0))
 
 
 def _roots(source: Translator, expression: Any, on_face: bool) -> Any:

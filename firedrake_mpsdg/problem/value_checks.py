@@ -91,7 +91,8 @@ class ValueChecks:
                 for k, (test, _) in enumerate(tests):
                     with np.errstate(all="ignore"):
                         found = test(values)
-                    bad[k, rows] = found.any(axis=(*range(found.ndim - 2), -1))
+                    if found.any():
+                        bad[k, rows] = found.any(axis=(*range(found.ndim - 2), -1))
             if not self._cells.any(bad):
                 continue
             note = ""

@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 
 from ..pointwise.dependencies import depends_on, derivative, inputs, is_zero
-from ..pointwise.sampler import Map
+from ..pointwise.sampler import Map, over_points
 from ..problem.conditions import Dirichlet, Outflow
 from ..problem.limits import Limits
 from ..space.discretisation import Discretisation
@@ -81,9 +81,8 @@ class Stiffness:
         cells, cases = self._cells, self.cases(states, times)
         at = tuple(np.array(cases).T)
         beta0 = self._space.penalty.beta0
-        beta0 = np.where(cells.neighbour[: cells.count] < 0, beta0 / 3, beta0).max(
-            axis=1, initial=2
-        )
+        beta0 = np.where(cells.neighbour[: cells.count] < 0, beta0 / 3, beta0)
+        beta0 = over_points(np.maximum, beta0).clip(2)
         on_walls = np.zeros((len(cases), cells.count))
         for sampler, walls in self._on_walls:
             slope, inverse = sampler(walls, *at)
@@ -98,12 +97,11 @@ class Stiffness:
                 a = np.einsum("ijkcq,ijcq->kcq", a, metric) if a.ndim == 5 else a * np.trace(metric)
                 rates[DIFFUSION] = 12 * beta0[rows, None] * a
             if not is_zero(self._parts[CONVECTION]):
-                rates[CONVECTION] = 4.8 * abs(np.einsum("aicq,ikcq->akcq", inverse, velocity)).sum(
-                    0
-                )
+                speeds = abs(np.einsum("aicq,ikcq->akcq", inverse, velocity))
+                rates[CONVECTION] = 4.8 * speeds.sum(axis=0)
             rates[REACTION] = 0.4 * abs(slope)
             # `states` has slack, so a coefficient may be undefined at its ends.
-            worst = np.where(np.isfinite(rates), rates, 0).max(axis=-1, initial=0)
+            worst = over_points(np.maximum, np.where(np.isfinite(rates), rates, 0)).clip(0)
             worst[DIFFUSION] += on_walls[:, rows]
             total[:, rows] = worst.sum(axis=0)
             largest = np.maximum(largest, worst.max(axis=-1, initial=0).T)

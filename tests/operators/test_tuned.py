@@ -187,7 +187,7 @@ def test_every_rank_asks_for_its_ghosts_last():
 @pytest.mark.parametrize("gather", [True, False])
 @pytest.mark.parametrize("mesh", [curved, lambda: distorted(3, 3)], ids=["curved", "extruded"])
 def test_both_ways_to_translate(mesh, gather, monkeypatch):
-    monkeypatch.setattr(tuned, "cheapest_kernel", lambda *given: Kernel(*given, gather))
+    monkeypatch.setattr(tuned, "cheapest_kernel", lambda *given: Kernel(*given, gather=gather))
     assert_same(*operators(nonlinear(mesh())))
 
 

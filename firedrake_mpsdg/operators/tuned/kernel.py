@@ -1,6 +1,5 @@
 """One integrand as a C function on vectors, and the data that the function reads."""
 
-import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -41,6 +40,7 @@ class Kernel:
         sides: int,
         u: Any,
         changing: Sequence[Any],
+        *,
         gather: bool,
     ) -> None:
         self.sides, self._nodes = sides, cells.nodes
@@ -148,12 +148,11 @@ class Kernel:
 
 
 def cheapest_kernel(*arguments: Any) -> Kernel:
-    """The cheaper of the two kernels that `Kernel(*arguments, gather)` can make."""
-    make = functools.partial(Kernel, *arguments)
-    gathered = make(gather=True)
+    """The cheaper of the two kernels that `Kernel` can make."""
+    gathered = Kernel(*arguments, gather=True)
     if gathered.shared:
         return gathered
-    return min(gathered, make(gather=False), key=lambda kernel: kernel.cost)
+    return min(gathered, Kernel(*arguments, gather=False), key=lambda kernel: kernel.cost)
 
 
 def _number(value: float) -> str:
