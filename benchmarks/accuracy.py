@@ -1,5 +1,6 @@
 """The time to the smallest error that each peer reaches within a minute."""
 
+import sys
 from collections.abc import Iterator
 
 from demos.figures import save
@@ -60,10 +61,12 @@ def main(quick: bool = False) -> None:
     figure, axes = pyplot.subplots(1, 2, figsize=(10, 4))
     rows = []
     for case, plot in zip(cases, axes, strict=False):
-        ladders = {
-            name: list(_ladder(peer, case, 8 if quick else _FIRST[name], budget))
-            for name, peer in PEERS.items()
-        }
+        ladders: dict[str, list[Result]] = {name: [] for name in PEERS}
+        for name, peer in PEERS.items():
+            for run in _ladder(peer, case, 8 if quick else _FIRST[name], budget):
+                size = f"{run.cells}², {run.steps} steps, {run.seconds:.3g} s"
+                print(f"{case.name}, {name}: {size}, error {run.error:.3g}", file=sys.stderr)
+                ladders[name].append(run)
         best = {
             name: min([r for r in runs if r.seconds <= budget] or runs, key=lambda run: run.error)
             for name, runs in ladders.items()

@@ -61,16 +61,8 @@ def _measure(cells: int, hard: bool) -> None:
 
 
 def _run(cells: int, hard: bool, ranks: int = 1) -> list[float]:
-    command = [
-        "mpiexec",
-        "-n",
-        str(ranks),
-        sys.executable,
-        "-m",
-        __name__,
-        str(cells),
-        str(int(hard)),
-    ]
+    script = [sys.executable, "-m", __name__, str(cells), str(int(hard))]
+    command = ["mpiexec", "-n", str(ranks), *script]
     # The MPI that this process has started must not pass for the child's.
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("PMIX_", "OMPI_COMM"))}
     output = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
