@@ -20,6 +20,7 @@ from firedrake_mpsdg.mesh import cube
 from firedrake_mpsdg.operators.assembled import AssembledOperator
 from firedrake_mpsdg.operators.tuned import operator as tuned
 from firedrake_mpsdg.operators.tuned.kernel import Kernel
+from firedrake_mpsdg.operators.tuned.schedule import KIND
 from firedrake_mpsdg.pointwise import translate
 from firedrake_mpsdg.pointwise.dependencies import Changes
 from firedrake_mpsdg.problem.limits import Limits
@@ -179,9 +180,10 @@ def test_every_function_of_ufl():
 
 @pytest.mark.parallel([2, 3])
 def test_every_rank_asks_for_its_ghosts_last():
-    """Or it would wait for them until its neighbour had finished its own sweep."""
+    """No cell integral (kernel 0) is left, or it would wait through its neighbour's sweep."""
     fast, _ = operators(nonlinear(distorted(70)))
-    assert fast.cells.min(fast._schedule.independent / len(fast._schedule.table)) > 0.9
+    later = fast._schedule.table[fast._schedule.independent :, KIND]
+    assert not fast.cells.any(len(later) == 0) and not fast.cells.any(later == 0)
 
 
 @pytest.mark.parametrize("gather", [True, False])
