@@ -10,6 +10,7 @@ from ..events import logged
 from ..mesh.cells import Field
 from ..method.ddg import DDG
 from ..method.gamma import choose_gamma, line_moments
+from ..operators.base import Operator
 from ..problem.limits import Limits
 from ..problem.mesh_checks import refuse_at
 from ..space.mass import Mass
@@ -78,10 +79,11 @@ class CellLimiter:
         return _firedrake.compiled_par_loop(source, name, PACKET, pointers, cells.comm)
 
     def _run(
-        self, kernel: Callable[..., int], chosen: np.ndarray, state: Field, *more: int
+        self, kernel: Callable[..., int], first: int, count: int, state: Field, *more: int
     ) -> None:
-        first, packets = chosen.ctypes.data, -(-len(chosen) // PACKET)
-        kernel(0, packets, first, first + chosen.nbytes, state.address, self._address, *more)
+        """Run a kernel on `count` cells, whose 4-byte numbers begin at the address `first`."""
+        packets = -(-count // PACKET)
+        kernel(0, packets, first, first + 4 * count, state.address, self._address, *more)
 
     def set_bounds(self, bounds: Limits) -> None:
         self.bounds = bounds
@@ -97,13 +99,18 @@ class CellLimiter:
     def __call__(self, state: Field, chosen: np.ndarray | None = None) -> None:
         """Limit the `chosen` owned cells, or all."""
         chosen = self._all if chosen is None else np.ascontiguousarray(chosen, dtype=np.int32)
-        self._run(self._limit, chosen, state)
+        self._run(self._limit, chosen.ctypes.data, len(chosen), state)
+
+    @logged("MPSLimit")
+    def on_suspects(self, state: Field, operator: Operator) -> None:
+        """Limit the cells that the operator's last stage has listed."""
+        self._run(self._limit, operator.suspects_address, operator.suspect_count, state)
 
     def survey(self, state: Field, bounds_at: str = "test_set") -> Survey:
         """Collective. The range of `state` on the test sets, or elsewhere, and its mass."""
         found = np.array([np.inf, -np.inf, 0.0, 0.0, 0.0])[:, None].repeat(PACKET, axis=1)
         kernel = self._survey if bounds_at == "test_set" else self._kernel("survey", bounds_at)
-        self._run(kernel, self._all, state, found.ctypes.data)
+        self._run(kernel, self._all.ctypes.data, len(self._all), state, found.ctypes.data)
         comm = self.cells.comm
         low, high, mass, _, size = np.hstack(comm.allgather(found)) if comm.size > 1 else found
         extent = Limits(float(low.min()), float(high.max()))

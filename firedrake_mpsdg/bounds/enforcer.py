@@ -80,7 +80,7 @@ class Enforcer:
         """
         limiter, count = self.limiter, operator.suspect_count
         if count and operator.extent.item(1) < np.inf:
-            limiter(state, operator.suspects[:count])
+            limiter.on_suspects(state, operator)
         dust = abs(self.totals.item(2))
         low, high, offenders, dust = self._largest(operator, limiter.tally.item(1), dust)
         if high == np.inf:

@@ -35,7 +35,7 @@ class Operator(abc.ABC):
         self.space, self.mass, self.cells = space, mass, mass.cells
         self.screen = Limits()
         self.suspects = np.zeros(self.cells.count + 1, dtype=np.int32)
-        self.suspect_count = 0
+        self.suspect_count, self.suspects_address = 0, self.suspects.ctypes.data
         self._found = np.zeros(3 + len(space.forms.walls))
         self.extent, self.inflows = self._found[:2], self._found[2:]
 
