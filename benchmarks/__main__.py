@@ -2,9 +2,11 @@
 
 import argparse
 import importlib
+import os
 import platform
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 
 PARTS = ("steps", "roofline", "scaling", "accuracy", "paper_runs", "long_times")
@@ -19,7 +21,10 @@ def main() -> None:
         parser.error(f"no part {unknown.pop()!r}; choose from {', '.join(PARTS)}")
     if len(options.parts) == 1:
         del sys.argv[1:]  # or PETSc takes them for its own options
-        importlib.import_module(f"{__package__}.{options.parts[0]}").main(options.quick)
+        with tempfile.TemporaryDirectory() as empty:
+            if options.parts == ["steps"]:  # which times the compiler
+                os.environ["PYOP2_CACHE_DIR"] = empty
+            importlib.import_module(f"{__package__}.{options.parts[0]}").main(options.quick)
         return
     info = Path("/proc/cpuinfo").read_text().splitlines()
     names = [line.partition(":")[2].strip() for line in info if line.startswith("model name")]

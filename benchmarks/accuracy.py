@@ -36,16 +36,15 @@ def _ladder(peer: Peer, case: Case, cells: int, budget: float) -> Iterator[Resul
 
 
 def _ours(case: Case, error: float, budget: float) -> list[Result]:
-    """Finer and finer meshes, with our best scheme for the problem."""
+    """Finer and finer meshes, with our best scheme, and its step refined as the peers' is."""
 
     def run(cells: int) -> Result:
-        if case is GAUSSIAN:
-            return ours(case, cells, scheme="ssprk104")
-        return ours(case, cells, scheme="rkl2", rtol=1e-4 * min(1, 80 / cells) ** 2)
+        steps = round(cells * (0.4 if case is GAUSSIAN else 0.8))
+        return ours(case, cells, scheme="rkl2", dt=case.t_end / steps)
 
     run(8)
     runs = [run(12)]
-    while runs[-1].error > error and runs[-1].seconds < budget / 2:
+    while runs[-1].error > error and runs[-1].seconds < budget / 1.5:
         runs.append(run(round(1.13 * runs[-1].cells)))
     return runs
 
