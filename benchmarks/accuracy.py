@@ -39,7 +39,7 @@ def _ours(case: Case, error: float, budget: float) -> list[Result]:
     """Finer and finer meshes, with our best scheme, and its step refined as the peers' is."""
 
     def run(cells: int) -> Result:
-        steps = round(cells * (0.4 if case is GAUSSIAN else 0.8))
+        steps = round(cells * (0.4 if case is GAUSSIAN else 0.5))
         return ours(case, cells, scheme="rkl2", dt=case.t_end / steps)
 
     run(8)

@@ -16,8 +16,12 @@ from firedrake_mpsdg._firedrake import one_form_assembler
 from .timing import print_table, side_by_side
 
 
+#: Around the jump. Zero would let the sweep skip more cells with the limiter than without.
+_FLOOR = 0.125
+
+
 def make_problem(mesh: Any, nonlinear: bool, rough: bool = False) -> ConvectionDiffusionProblem:
-    """A full tensor, and a Gaussian or a ball of ones, with zeros around it."""
+    """A full tensor, and a Gaussian or a ball of ones."""
     x = fd.SpatialCoordinate(mesh)
     u = fd.Function(fd.FunctionSpace(mesh, "DG" if len(x) == 1 else "DQ", 2))
     tensor = fd.Constant(np.ones((len(x), len(x))) + np.diag(np.arange(len(x)) > 0))
@@ -25,7 +29,7 @@ def make_problem(mesh: Any, nonlinear: bool, rough: bool = False) -> ConvectionD
     return ConvectionDiffusionProblem(
         u,
         diffusivity=(1 + u**2) * tensor if nonlinear else tensor,
-        initial=fd.conditional(squared < 0.04, 1, 0) if rough else fd.exp(-squared / 0.005),
+        initial=fd.conditional(squared < 0.04, 1, _FLOOR) if rough else fd.exp(-squared / 0.005),
     )
 
 
@@ -47,7 +51,7 @@ def _row(name: str, mesh: Any, nonlinear: bool, steps: int, rounds: int) -> list
     steppers = [MPSStepper(problem, bounds=(0, 1))]
     setup = time.perf_counter() - start
     steppers += [
-        MPSStepper(make_problem(mesh, nonlinear, rough), bounds=(0, 1), limit=limit)
+        MPSStepper(make_problem(mesh, nonlinear, rough), bounds=(_FLOOR * rough, 1), limit=limit)
         for rough, limit in ((False, False), (True, True), (True, False))
     ]
     tasks = [_three_assemblies(problem)]

@@ -158,6 +158,21 @@ class Graph:
                 reached.add(node)
         return reached
 
+    def zeros(self, chosen: Callable[[Any], bool]) -> set[int]:
+        """Nodes that are zero, if finite, whenever the leaves whose keys are `chosen` are."""
+        zeros = {self.zero}
+        for node, (operation, *operands) in enumerate(self.nodes):
+            known = [operand in zeros for operand in self.operands(node)]
+            if (
+                (operation == "leaf" and chosen(operands[0]))
+                or (operation in ("add", "sub", "neg", "fabs", "min", "max") and all(known))
+                or (operation == "mul" and any(known))
+                or (operation == "div" and known[0])
+                or (operation == "select" and all(known[1:]))
+            ):
+                zeros.add(node)
+        return zeros
+
     def evaluator(
         self, roots: Sequence[int], given: Collection[int] = ()
     ) -> Callable[[Callable[[Any], Any]], list[Any]]:

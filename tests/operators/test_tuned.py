@@ -111,6 +111,44 @@ def test_every_kind_of_mesh(make):
     assert_same(*operators(make()))
 
 
+@pytest.mark.parallel([1, 2, 3])
+@pytest.mark.parametrize(
+    ("mesh", "source"),
+    [
+        (lambda: distorted(137, 1), 0),
+        (lambda: distorted(70), 0),
+        (lambda: public_mesh("no_flux_11"), 0),
+        (lambda: distorted(137, 1), 1),
+    ],
+    ids=["interval", "distorted", "gmsh", "source"],
+)
+def test_regions_at_zero_are_skipped_with_the_same_result(mesh, source):
+    """The regions move from stage to stage, and a wall feeds cells that are still at zero."""
+    u = unknown(mesh())
+    problem = ConvectionDiffusionProblem(
+        u, diffusivity=u, source=source, bcs=[Dirichlet(0.5, "on_boundary")]
+    )
+    fast, reference = operators(problem)
+    assert sorted(kernel.vanishes for kernel in fast.kernels) == [False, not source, True]
+    cells, random = fast.cells, np.random.default_rng(fast.cells.comm.rank)
+    y, x, got, wanted = (fast.new_state() for _ in range(4))
+    for screen in (Limits(0, 0.5), Limits(0.1, 0.5), Limits(-1, 0), Limits(0, 0.5)):
+        for state in (y, x, got):
+            stretches = random.random(cells.count // 13 + 1).repeat(13)[: cells.count] < 0.2
+            nodes = random.random(state.owned.shape)
+            state.owned[:] = stretches[:, None] * nodes + (nodes < 0.002) * 0.7
+        fast.screen = reference.screen = screen
+        for operator, out in ((fast, got), (reference, wanted)):
+            operator.stage(out, y, 0.0, 1e-6, [(0.25, x)])
+        size = cells.max(abs(wanted.owned))
+        assert cells.max(abs(got.owned - wanted.owned)) < 1e-12 * size
+        np.testing.assert_allclose(fast.extent, reference.extent, atol=1e-12 * size)
+        np.testing.assert_allclose(*(cells.sum(op.inflows.copy()) for op in (fast, reference)))
+        low, high = cube.hull(got.owned, cells.dim)
+        outside = set(np.flatnonzero((low < screen.low - 1e-14) | (high > screen.high + 1e-14)))
+        assert outside <= set(fast.suspects[: fast.suspect_count])
+
+
 @pytest.mark.parallel([1, 3])
 def test_a_rank_may_have_no_cells():
     assert_same(*operators(nonlinear(fd.UnitIntervalMesh(2))))

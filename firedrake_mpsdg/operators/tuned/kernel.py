@@ -53,6 +53,8 @@ class Kernel:
                 raise Unsupported(f"{type(field).__name__} of u or t")
         self._graph = graph = unrolled.graph
         self._roots = roots = [*unrolled.residual, unrolled.total]
+        #: Whether it gives zero wherever u is zero, whatever the data.
+        self.vanishes = graph.zeros(lambda key: key[0] == "u").issuperset(roots)
         self._leaves = Leaves(cells, source, rule.points, sides > 0)
         keys = [node[1] for node in source.graph.nodes if node[0] == "leaf"]
         placed = any(key[0] == "x" and not any(key[3]) for key in keys)

@@ -12,7 +12,7 @@ import ufl
 from ... import _firedrake
 from ...events import logged
 from ...mesh.cells import Field, Sites
-from ...pointwise.dependencies import Changes, inputs
+from ...pointwise.dependencies import Changes, depends_on, inputs
 from ...space.discretisation import Discretisation
 from ...space.mass import Mass
 from ..base import MOST_OTHERS, Operator
@@ -48,7 +48,8 @@ class TunedOperator(Operator):
         orders = cells.frames.permutations(3).astype(np.int32)
         self._arrays = [aligned(2 * cells.nodes, schedule.columns), schedule.table, schedule.place]
         self._arrays += [orders * self.lanes, orders * schedule.columns]
-        self._arrays += [self._numbers, self._found, self.suspects]
+        activity = np.ones(schedule.columns // self.lanes, dtype=np.int8)
+        self._arrays += [self._numbers, self._found, self.suspects, activity]
         # `struct plan` in sweep.c
         words = [
             schedule.columns,
@@ -88,11 +89,15 @@ class TunedOperator(Operator):
 
     def _source(self, accounts: list[int]) -> str:
         table = " ".join(
-            f"X({k}, {kernel.sides}, {len(kernel.stored)}, {account})"
+            f"X({k}, {kernel.sides}, {len(kernel.stored)}, {account}, {kernel.vanishes:d})"
             for k, (kernel, account) in enumerate(zip(self.kernels, accounts, strict=True))
             if k
         )
+        problem = self.space.problem
+        # Only a diffusivity that may degenerate can keep a region at zero for long.
+        rests = depends_on(problem.diffusivity, problem.u) and self.kernels[0].vanishes
         settings = {
+            "RESTS": int(rests),
             "DIAGONAL": int(self.mass.diagonal),
             "OTHERS": MOST_OTHERS,
             "KERNELS": len(self.kernels),

@@ -4,9 +4,14 @@
  * A state holds NODES adjacent values for each cell. The workspace has a row for each node of u and
  * then of the residual, and a column for each open cell. A kernel takes the nodes u of its sides,
  * in the frames of the site, and gives the residual r for those nodes and its integral against 1.
+ *
+ * With RESTS, a kernel that vanishes with u is left out where u is exactly zero, as it is ahead of a
+ * front. That changes no result.
  */
 
 enum { OPEN = 0, OPEN_GHOSTS = -1, FINISH = -2 };
+/* What may be nonzero in a group's columns of the workspace. */
+enum { HAS_RESIDUAL = 1, HAS_U = 2 };
 
 struct batch {
   int32_t kind, data, frame[2], count, run, place[2], cell[2][LANES];
@@ -26,6 +31,7 @@ struct plan {
   const struct numbers *numbers;
   double *found; /* minus the least value, the greatest value, and ACCOUNTS totals */
   int32_t *suspects;
+  int8_t *activity; /* for each group of columns */
   struct {
     const vec *stored;
     const double *scalars;
@@ -80,11 +86,43 @@ INLINE const vec *stored_for(const struct plan *plan, int kernel, int size, cons
   return stored;
 }
 
+/* Whether the group is a whole one, with nothing but zeros in this state. */
+INLINE int is_zero(const double *state, const struct batch *batch) {
+  const double *first = state + (size_t)batch->cell[0][0] * NODES;
+  if (batch->count < LANES || first[0] != 0) return 0;
+  mask some = {0};
+  EACH_NODE some |= AT(first + i * LANES) != 0;
+  look_ahead(first);
+  return !any(some);
+}
+
+/* Whether a batch of faces has u = 0 on all sides. If not, it is about to add to their residuals. */
+INLINE int can_skip(const struct plan *plan, const struct batch *batch, int sides, int vanishes) {
+  const int last = batch->count - 1, stride = batch->run ? last : 1;
+  int some = 0;
+#define EACH_GROUP for (int s = 0; s < sides; s++) for (int l = 0; l <= last; l += stride)
+#define ACTIVITY \
+  plan->activity[(unsigned)(batch->run ? batch->place[s] + l : plan->place[batch->cell[s][l]]) / LANES]
+  EACH_GROUP some |= ACTIVITY;
+  if (vanishes && !(some & HAS_U)) return 1;
+  EACH_GROUP ACTIVITY |= HAS_RESIDUAL;
+  return 0;
+}
+
 static __attribute__((noinline)) void
 open_group(const struct plan *plan, const struct batch *batch, const double *y, vec *total) {
   double *column = plan->workspace + batch->place[0];
   const size_t columns = plan->columns;
   vec u[NODES], r[NODES];
+  if (RESTS) {
+    int8_t *activity = plan->activity + batch->place[0] / LANES;
+    if (is_zero(y, batch)) {
+      if (*activity) for (int i = 0; i < 2 * NODES; i++) AT(column + i * columns) = splat(0);
+      *activity = 0;
+      return;
+    }
+    *activity = HAS_U | HAS_RESIDUAL;
+  }
   gather_group(u, y, batch);
   EACH_NODE AT(column + i * columns) = u[i];
   if (batch->kind == OPEN_GHOSTS) return;
@@ -95,7 +133,7 @@ open_group(const struct plan *plan, const struct batch *batch, const double *y, 
 
 /* A run is read and written in place. Other sites are gathered into `loose` and scattered from it,
  * through the same code. */
-#define VISIT(k, sides, size, account)                                                       \
+#define VISIT(k, sides, size, account, vanishes)                                             \
   static __attribute__((noinline)) void visit_##k(                                           \
       const struct plan *plan, const struct batch *batch, const double *y, vec *totals) {    \
     vec loose[sides][2 * NODES], u[sides * NODES], r[sides * NODES];                         \
@@ -154,8 +192,22 @@ INLINE void screen(const struct plan *plan, const struct batch *batch, vec *b, s
   seen->suspects = count;
 }
 
+/* Finish a group whose result is zero, if it is one. */
+INLINE int finish_at_rest(const struct plan *plan, const struct batch *batch, double *out,
+                          const double *const *others, struct findings *seen) {
+  if (plan->activity[batch->place[0] / LANES]) return 0;
+  if (plan->numbers->low > 0 || plan->numbers->high < 0) return 0;
+  for (int k = 0; k < OTHERS && others[k]; k++) if (!is_zero(others[k], batch)) return 0;
+  double *first = out + (size_t)batch->cell[0][0] * NODES;
+  /* Reading spares the write-back of memory that is zero already. */
+  if (!is_zero(out, batch)) EACH_NODE AT(first + i * LANES) = splat(0);
+  seen->low = v_min(seen->low, splat(0)), seen->high = v_max(seen->high, splat(0));
+  return 1;
+}
+
 INLINE void finish_group(const struct plan *plan, const struct batch *batch, double *out,
                          const double *const *others, struct findings *seen) {
+  if (RESTS && finish_at_rest(plan, batch, out, others, seen)) return;
   const struct numbers *numbers = plan->numbers;
   const double *column = plan->workspace + batch->place[0];
   const size_t columns = plan->columns;
@@ -199,7 +251,10 @@ int sweep(const struct plan *plan, int first, int last, int suspects, double *ou
     case OPEN:
     case OPEN_GHOSTS: open_group(plan, batch, y, seen.total); break;
     case FINISH: finish_group(plan, batch, out, others, &seen); break;
-#define CASE(k, sides, size, account) case k: visit_##k(plan, batch, y, seen.total); break;
+#define CASE(k, sides, size, account, vanishes)                                                    \
+    case k:                                                                                        \
+      if (!(RESTS && can_skip(plan, batch, sides, vanishes))) visit_##k(plan, batch, y, seen.total); \
+      break;
       FACE_KERNELS(CASE)
     }
   }
