@@ -164,7 +164,7 @@ class GivenBounds(BoundsPolicy):
         sides = zip(self._rates, _SIGNS, ("lower", "upper"), strict=True)
         return [(rates, sign, name) for rates, sign, name in sides if rates is not None]
 
-    def review(self, state: Field, bare_step: Callable[[], Field], span: float) -> None:
+    def review(self, state: Field, bare_step: Callable[[], np.ndarray], span: float) -> None:
         """Collective. Warn if, twice running, scaling holds a driven cell on a bound.
 
         A bound that is wrong by less than u varies across a cell never needs a repair.
@@ -174,10 +174,10 @@ class GivenBounds(BoundsPolicy):
         for rates, sign, name in self._driven():
             side, rows = int(sign > 0), np.flatnonzero(rates)
 
-            def beyond(field: Field, rows: np.ndarray, sign: int = sign) -> np.ndarray:
-                return (sign * (field.owned[rows] @ table - self.bounds[sign > 0])).max(axis=1)
+            def beyond(values: np.ndarray, rows: np.ndarray, sign: int = sign) -> np.ndarray:
+                return (sign * (values[rows] @ table - self.bounds[sign > 0])).max(axis=1)
 
-            rows = rows[beyond(state, rows) > -1e-4 * span]
+            rows = rows[beyond(state.owned, rows) > -1e-4 * span]
             held = (
                 cells.any(len(rows)) and cells.max(beyond(bare_step(), rows)) > _MOST_SCALED * span
             )

@@ -33,12 +33,12 @@ class WallLeak:
         self._walls = sum(walls, problem.closed_walls[:0])
         self._scaled, self._leaked, self._strikes = 0.0, 0.0, 0
 
-    def _per_step(self, bare: Field) -> float:
+    def _per_step(self, bare: np.ndarray) -> float:
         """Collective. The mass that the penalty will bring in to undo the scaling of `bare`."""
         cells, (low, high), rows = self._cells, self._limiter.bounds, self._walls.cells[0]
-        capacity, means = self._limiter.mass.means(bare.all, rows)
+        capacity, means = self._limiter.mass.means(bare, rows)
         order = cells.frames.permutations(3)[self._walls.frames[0]]
-        rest = np.take_along_axis(bare.owned[rows], order, axis=1) - means[:, None]
+        rest = np.take_along_axis(bare[rows], order, axis=1) - means[:, None]
         values = rest @ cube.tensor(*[cube.basis(cube.NODES_AND_ENDS)] * cells.dim).T
         with np.errstate(all="ignore"):
             theta = np.fmin((low - means) / values.min(axis=1), (high - means) / values.max(axis=1))
@@ -48,7 +48,7 @@ class WallLeak:
         return float(cells.sum(capacity @ lost)) * _MEAN_PER_TRACE
 
     def review(
-        self, state: Field, bare_step: Callable[[], tuple[Field, np.ndarray]], steps: int
+        self, state: Field, bare_step: Callable[[], tuple[np.ndarray, np.ndarray]], steps: float
     ) -> None:
         """Collective. `bare_step` gives a step with no limiter and the mass through each wall."""
         if self._done:
@@ -62,7 +62,7 @@ class WallLeak:
         leak = self._per_step(bare)
         self._leaked += steps * leak
         capacity, means = mass.means(state.all, slice(cells.count))
-        later = mass.means(bare.all, slice(cells.count))[1]
+        later = mass.means(bare, slice(cells.count))[1]
         flow = (cells.sum(capacity @ abs(later - means)) + abs(cells.sum(inflows)).sum()) / 2
         level = cells.sum(capacity @ means) / cells.sum(capacity.sum())
         moved = cells.sum(capacity @ abs(means - level))

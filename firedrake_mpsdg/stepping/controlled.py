@@ -13,7 +13,7 @@ from ..problem.limits import Limits
 from .error_control import ErrorControl, quantised
 from .integrator import Integrator, Step, landing
 from .norms import rms
-from .system import System
+from .system import REVIEW, System
 
 _ATTEMPTS, _MOST_PIECES = 60, 4096
 #: In explicit steps: failures below the first are final; beyond the second, M is lost in rounding.
@@ -76,7 +76,7 @@ class ControlledIntegrator(Integrator):
         self._results = [system.operator.new_state() for _ in range(2)]
         problem = system.problem
         self._timed = any(depends_on(part, problem.t) for part in problem.expressions)
-        self._explicit = -1, math.inf
+        self._explicit, self._unreviewed = (-1, math.inf), 0.0
 
     @abc.abstractmethod
     def attempt(self, out: Field, start: Field, t: float, dt: float) -> Trial:
@@ -131,12 +131,18 @@ class ControlledIntegrator(Integrator):
         system.extent = system.extent | trial.extent
         return False
 
-    def _accept(self, out: Field) -> None:
+    def _accept(self, out: Field, start: Field, trial: Trial, dt: float) -> None:
         system = self.system
         if system.limit:
             bare = out.owned.copy()
             system.enforcer.everywhere(out)
             self.control.jolt = rms(system, bare - out.owned)
+            self._unreviewed += dt
+            # An old value of the explicit step will do here.
+            explicit = self._explicit[1] if self._explicit[1] < math.inf else self._explicit_step()
+            if self._unreviewed >= REVIEW * explicit:
+                steps, self._unreviewed = self._unreviewed / dt, 0.0
+                system.review(start, lambda: (bare, trial.inflows), steps)
         system.extent = system.hull(out)
 
     def _give_up_if_short(self, t: float, dt: float, first: float, failure: Rejected) -> None:
@@ -173,7 +179,7 @@ class ControlledIntegrator(Integrator):
                 self._give_up_if_short(now, piece, dt, error)
                 halvings, failures, streak, failure = halvings + 2, failures + 1, 0, error
                 continue
-            self._accept(out)
+            self._accept(out, current, trial, piece)
             inflows += trial.inflows
             current, done, streak = out, done + part, streak + 1
             if halvings and done % (2 * part) == 0 and streak > 1:
@@ -206,7 +212,7 @@ class ControlledIntegrator(Integrator):
                 continue
             stands, factor = control.judge(trial.error, state.owned, out.owned)
             if stands:
-                self._accept(out)
+                self._accept(out, state, trial, dt)
                 self.dt = self._next(wanted, control.proposal(wanted, dt, factor))
                 return out, dt, trial.inflows
             self.rejections += 1

@@ -13,12 +13,10 @@ from ..problem.conditions import Neumann
 from .integrator import Step
 from .pace import Pace
 from .schemes import Scheme
-from .system import System
+from .system import REVIEW, System
 
 #: With a source or with data that depend on t, a run takes at least this many automatic steps.
 _FEWEST_STEPS = 100
-#: The steps between looks at what the limiter is holding back.
-_REVIEW = 64
 
 
 class Evolution:
@@ -123,8 +121,8 @@ class Evolution:
         self.t = t_end if step.dt == remaining else self.t + step.dt
         self.inflows += step.inflows
         self.why_not_proven = self.why_not_proven or step.why_not_proven
-        if self.steps % _REVIEW == 0 and self.scheme.name in TABLEAUX:
-            self.system.review(self.t, step.dt, _REVIEW)
+        if self.steps % REVIEW == 0 and self.scheme.name in TABLEAUX:
+            self.system.review(self.state, lambda: self.system.euler_step(self.t, step.dt), REVIEW)
 
     def memory(self) -> dict[str, Any]:
         """Collective. What a restart needs besides the problem, the same on every rank."""

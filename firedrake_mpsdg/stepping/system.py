@@ -1,6 +1,7 @@
 """Everything that a time scheme works with, kept consistent with the user's data."""
 
 import weakref
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,9 @@ from ..problem.problem import ConvectionDiffusionProblem
 from ..space.discretisation import Discretisation
 from ..space.mass import Mass
 from .stiffness import Stiffness
+
+#: The explicit steps between looks at what the limiter is holding back.
+REVIEW = 64
 
 
 class System:
@@ -218,18 +222,23 @@ class System:
         assert isinstance(self.policy, GivenBounds)
         self.policy.audit(excess, weight, *self._step, self.mass.weights.owned, self._span)
 
-    def review(self, t: float, dt: float, steps: int) -> None:
-        """Collective. See what scaling has hidden in the last `steps` explicit steps of `dt`."""
+    def review(
+        self, start: Field, bare_step: Callable[[], tuple[np.ndarray, np.ndarray]], steps: float
+    ) -> None:
+        """Collective. Warn of what scaling has hidden in the last `steps` steps.
 
-        def bare_step() -> tuple[Field, np.ndarray]:
-            self.operator.stage(out := self.operator.new_state(), self.state, t, dt)
-            return out, dt * self.operator.inflows
-
+        `bare_step` gives the values and the inflows of such a step from `start`, with no limiter.
+        """
         if not self.limit:
             return
-        self._leak.review(self.state, bare_step, steps)
+        self._leak.review(start, bare_step, steps)
         if isinstance(self.policy, GivenBounds):
-            self.policy.review(self.state, lambda: bare_step()[0], self._span)
+            self.policy.review(start, lambda: bare_step()[0], self._span)
+
+    def euler_step(self, t: float, dt: float) -> tuple[np.ndarray, np.ndarray]:
+        """Collective. A `bare_step` for the explicit schemes."""
+        self.operator.stage(out := self.operator.new_state(), self.state, t, dt)
+        return out.owned.copy(), dt * self.operator.inflows
 
     @property
     def _span(self) -> float:

@@ -76,13 +76,14 @@ def test_wrong_bounds_are_an_error_not_a_repair(terms, side):
     assert 0 < stepper.t < 2 and low > -1e-13 and high < 2.5 + 1e-13
 
 
-def test_a_bound_that_is_wrong_by_less_than_a_cell_is_reported():
+@pytest.mark.parametrize("scheme", ["ssprk33", "rkl2", "implicit"])
+def test_a_bound_that_is_wrong_by_less_than_a_cell_is_reported(scheme):
     """The steady state is 1 − x. Scaling alone can hold it below 0.98: no mean is that high."""
     terms = {"left": Neumann(1, 1), "right": Dirichlet(0, 2), "start": (0.9, 0), "a": 1}
     with pytest.warns(MPSWarning, match="upper"):
-        MPSStepper(rod(**terms), bounds=(0, 0.98)).run(1)
+        MPSStepper(rod(**terms), bounds=(0, 0.98), scheme=scheme).run(3)
     problem = rod(**terms)
-    MPSStepper(problem, bounds=(0, 1)).run(1)
+    MPSStepper(problem, bounds=(0, 1), scheme=scheme).run(3)
     assert extremes(problem.u)[1] > 0.99
 
 

@@ -9,8 +9,20 @@ from firedrake_mpsdg import ConvectionDiffusionProblem, Dirichlet, MPSStepper, M
 
 
 @pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize(("across", "leaks"), [(1e-2, True), (1.0, False)])
-def test_the_warning_comes_when_the_heat_is_far_from_the_bare_schemes(across, leaks, tmp_path):
+@pytest.mark.parametrize(
+    ("across", "options", "leaks"),
+    [
+        (1e-2, {}, True),
+        (1.0, {}, False),
+        (1e-3, {"scheme": "rkl2", "dt": 5e-5}, True),
+        (1e-3, {"scheme": "implicit", "dt": 1e-4}, True),
+        (1.0, {"scheme": "rkl2"}, False),
+    ],
+    ids=str,
+)
+def test_the_warning_comes_when_the_heat_is_far_from_the_bare_schemes(
+    across, options, leaks, tmp_path
+):
     mesh = plate_mesh(0.04, fd.COMM_WORLD.bcast(tmp_path))
     x, _ = fd.SpatialCoordinate(mesh)
     fibre = fd.as_vector([1, 0.6 * fd.sin(4 * x)])
@@ -20,7 +32,7 @@ def test_the_warning_comes_when_the_heat_is_far_from_the_bare_schemes(across, le
     def heat(limit):
         u = unknown(mesh)
         problem = ConvectionDiffusionProblem(u, diffusivity=tensor, bcs=[Dirichlet(1.0, PIPE)])
-        stepper = MPSStepper(problem, limit=limit)
+        stepper = MPSStepper(problem, limit=limit, **options)
         stepper.run(0.03)
         return stepper.report.mass
 
