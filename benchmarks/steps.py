@@ -15,7 +15,6 @@ from firedrake_mpsdg._firedrake import one_form_assembler
 
 from .timing import print_table, side_by_side
 
-
 #: Around the jump. Zero would let the sweep skip more cells with the limiter than without.
 _FLOOR = 0.125
 
