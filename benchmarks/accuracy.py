@@ -27,16 +27,19 @@ def _ladder(peer: Peer, case: Case, cells: int, budget: float) -> Iterator[Resul
     """Refine mesh and step together, aiming the last run at most of the `budget`."""
     yield (first := _tuned(peer, case, cells))
     last, power = first, 4.0 if peer is limited_dg1 else 3.3
-    while last.seconds < 0.55 * budget:
+    while not 0.7 * budget <= last.seconds <= budget:
         cells = int(last.cells * min(2, (0.9 * budget / last.seconds) ** (1 / power)))
-        if cells <= last.cells:
+        if cells == last.cells or cells <= first.cells:
             return
         last = peer(case, cells, round(first.steps * cells / first.cells))
         yield last
 
 
-def _ours(case: Case, error: float, budget: float) -> list[Result]:
-    """Finer and finer meshes, with our best scheme, and its step refined as the peers' is."""
+def _ours(case: Case, errors: list[float], budget: float) -> list[Result]:
+    """Finer and finer meshes, with our best scheme, and its step refined as the peers' is.
+
+    Bisection then finds, to 2%, the coarsest mesh that reaches each of the `errors`.
+    """
 
     def run(cells: int) -> Result:
         steps = round(cells * (0.4 if case is GAUSSIAN else 0.5))
@@ -44,9 +47,15 @@ def _ours(case: Case, error: float, budget: float) -> list[Result]:
 
     run(8)
     runs = [run(12)]
-    while runs[-1].error > error and runs[-1].seconds < budget / 1.5:
-        runs.append(run(round(1.13 * runs[-1].cells)))
-    return runs
+    while runs[-1].error > min(errors) and runs[-1].seconds < budget / 2:
+        runs.append(run(round(1.2 * runs[-1].cells)))
+    for error in errors:
+        while fine := min((r.cells for r in runs if r.error <= error), default=0):
+            coarse = max((r.cells for r in runs if r.cells < fine), default=fine)
+            if fine - coarse <= max(1, 0.02 * fine):
+                break
+            runs.append(run((coarse + fine) // 2))
+    return sorted(runs)
 
 
 def _describe(run: Result) -> list[object]:
@@ -70,14 +79,19 @@ def main(quick: bool = False) -> None:
             name: min([r for r in runs if r.seconds <= budget] or runs, key=lambda run: run.error)
             for name, runs in ladders.items()
         }
-        mine = _ours(case, min(run.error for run in best.values()), budget)
+        mine = _ours(case, [run.error for run in best.values()], budget)
         for name, theirs in best.items():
             match = next((run for run in mine if run.error <= theirs.error), None)
-            gain = f"{theirs.seconds / match.seconds:.3g}×" if match else "not reached"
+            gain = f"{theirs.seconds / match.seconds:,.1f}×" if match else "not reached"
             rows.append([case.name, name, *_describe(theirs), ""])
             rows.append(["", "ours", *_describe(match or mine[-1]), gain])
         for name, runs in {"firedrake-mpsdg": mine, **ladders}.items():
-            plot.loglog([r.seconds for r in runs], [r.error for r in runs], "o-", ms=3, label=name)
+            plot.loglog(
+                *zip(*((r.seconds, r.error) for r in sorted(runs)), strict=True),
+                "o-",
+                ms=3,
+                label=name,
+            )
         plot.set(title=case.name, xlabel="seconds", ylabel="relative L2 error")
         plot.legend()
     header = ["problem", "solver", "cells", "error", "seconds", "set-up, s", "out of bounds"]
