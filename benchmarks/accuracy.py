@@ -66,7 +66,7 @@ def main(quick: bool = False) -> None:
     from matplotlib import pyplot
 
     budget, cases = (0.01, [GAUSSIAN]) if quick else (60.0, [GAUSSIAN, POROUS])
-    figure, axes = pyplot.subplots(1, 2, figsize=(10, 4))
+    figure, axes = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
     rows = []
     for case, plot in zip(cases, axes, strict=False):
         ladders: dict[str, list[Result]] = {name: [] for name in PEERS}
@@ -93,7 +93,7 @@ def main(quick: bool = False) -> None:
                 label=name,
             )
         plot.set(title=case.name, xlabel="seconds", ylabel="relative L2 error")
-        plot.legend()
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     header = ["problem", "solver", "cells", "error", "seconds", "set-up, s", "out of bounds"]
     print_table("Time to an error", [*header, "mass error", "speed-up"], rows)
     print("Picture:", save(figure, "error_against_time"))
