@@ -120,8 +120,9 @@ def usual_ctrl_c():
     [(1, 6), pytest.param(1, 6, marks=pytest.mark.parallel(2)), (2, 5)],
 )
 def test_ctrl_c_leaves_a_whole_step_to_go_on_from(monkeypatch, presses, steps):
-    whole, unbroken = line_stepper()
-    problem, stepper = line_stepper()
+    mesh = fd.UnitIntervalMesh(12)  # one for both, since equal meshes may be partitioned apart
+    whole, problem = step_problem(mesh), step_problem(mesh)
+    unbroken, stepper = (MPSStepper(each, bounds=(0, 1)) for each in (whole, problem))
     signal_within_a_step(monkeypatch, stepper, signal.SIGINT, presses)
     with pytest.raises(KeyboardInterrupt):
         stepper.run(0.1)
