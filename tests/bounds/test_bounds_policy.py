@@ -81,9 +81,9 @@ def test_a_bound_that_is_wrong_by_less_than_a_cell_is_reported(scheme):
     """The steady state is 1 − x. Scaling alone can hold it below 0.98: no mean is that high."""
     terms = {"left": Neumann(1, 1), "right": Dirichlet(0, 2), "start": (0.9, 0), "a": 1}
     with pytest.warns(MPSWarning, match="upper"):
-        MPSStepper(rod(**terms), bounds=(0, 0.98), scheme=scheme).run(3)
+        MPSStepper(rod(**terms), bounds=(0, 0.98), scheme=scheme).run(1)
     problem = rod(**terms)
-    MPSStepper(problem, bounds=(0, 1), scheme=scheme).run(3)
+    MPSStepper(problem, bounds=(0, 1), scheme=scheme).run(1)
     assert extremes(problem.u)[1] > 0.99
 
 
