@@ -238,7 +238,7 @@ class System:
     def euler_step(self, t: float, dt: float) -> tuple[np.ndarray, np.ndarray]:
         """Collective. A `bare_step` for the explicit schemes."""
         self.operator.stage(out := self.operator.new_state(), self.state, t, dt)
-        return out.owned.copy(), dt * self.operator.inflows
+        return out.owned, dt * self.operator.inflows
 
     @property
     def _span(self) -> float:
