@@ -86,12 +86,8 @@ def main(quick: bool = False) -> None:
             rows.append([case.name, name, *_describe(theirs), ""])
             rows.append(["", "ours", *_describe(match or mine[-1]), gain])
         for name, runs in {"firedrake-mpsdg": mine, **ladders}.items():
-            plot.loglog(
-                *zip(*((r.seconds, r.error) for r in sorted(runs)), strict=True),
-                "o-",
-                ms=3,
-                label=name,
-            )
+            runs.sort()
+            plot.loglog([r.seconds for r in runs], [r.error for r in runs], "o-", ms=3, label=name)
         plot.set(title=case.name, xlabel="seconds", ylabel="relative L2 error")
     figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     header = ["problem", "solver", "cells", "error", "seconds", "set-up, s", "out of bounds"]
