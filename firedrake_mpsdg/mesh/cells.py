@@ -213,6 +213,12 @@ class Cells:
         """Collective. Whether any entry on any rank is true."""
         return bool(self.sum(int(np.any(values))))
 
+    def locate_largest(self, sites: Sites, values: np.ndarray) -> str:
+        """Collective. Words that let the user find the site with the largest value on any rank."""
+        found = sites.cells[0, values == self.max(values)]
+        places = self.comm.allgather([self.locate(cell) for cell in found[:1]])
+        return next(place for own in places for place in own)
+
     def locate(self, cell: int) -> str:
         """Words that let the user find a cell."""
         centre = ", ".join(f"{x:.6g}" for x in self.shapes.centres(np.array([cell]))[0])

@@ -1,6 +1,7 @@
 """Stages by Firedrake's own assembly: the reference for the tuned path, and its fall-back."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +12,7 @@ from ..events import logged
 from ..mesh import cube
 from ..mesh.cells import Field
 from ..pointwise.dependencies import Changes
+from ..pointwise.interpolant import Interpolant
 from ..space.discretisation import Discretisation
 from ..space.mass import Mass
 from .base import Operator
@@ -29,14 +31,34 @@ class AssembledOperator(Operator):
             space.problem.t: self._time,
             space.test: fd.TestFunction(spectral),
         }
+        self._nodal: Any = None
         self._parts = [
-            (number, _firedrake.one_form_assembler(ufl.replace(form, ours)))
+            (number, _firedrake.one_form_assembler(ufl.replace(self._spelt_out(form), ours)))
             for number, form in enumerate([space.forms.interior, *space.forms.walls])
             if form is not None
         ]
         # The interior form's sum is the source only up to the rounding of all the fluxes.
         source = space.forms.source
         self._source = source and ufl.replace(source, ours)
+
+    def _spelt_out(self, form: Any) -> Any:
+        """The form with each `Interpolant` written as a sum over the basis functions."""
+        cells, sums = self.cells, {}
+        interpolants = [w for w in form.coefficients() if isinstance(w, Interpolant)]
+        if interpolants and self._nodal is None:
+            self._nodal, self._basis = (
+                fd.Function(fd.VectorFunctionSpace(cells.mesh, part.ufl_element(), dim=cells.nodes))
+                for part in (cells.constants, cells.space)
+            )
+            self._basis.dat.data[:] = np.tile(np.eye(cells.nodes), (cells.count, 1))
+        for w in interpolants:
+            first, *others = (w.formula(value) for value in w.derivative(0, self._nodal))
+            for order in range(3):
+                basis, rest = w.derivative(order, self._basis), (slice(None),) * order
+                # Measured from one of the values, a constant has no derivatives.
+                terms = [(g - first) * basis[(j, *rest)] for j, g in enumerate(others, 1)]
+                sums[w.derivative(order)] = sum(terms[1:], terms[0] if order else first + terms[0])
+        return ufl.replace(form, sums) if sums else form
 
     @logged("MPSStage")
     def stage(
@@ -49,7 +71,10 @@ class AssembledOperator(Operator):
         keep: float = 1.0,
     ) -> None:
         self._state.dat.data[:] = y.owned.ravel()
+        if self._nodal is not None:
+            self._nodal.dat.data[:] = y.owned
         self._time.assign(time)
+        self.space.at_time(time)
         residual = np.zeros_like(y.owned)
         for number, assemble in self._parts:
             part = assemble(tensor=self._residual).dat.data_ro

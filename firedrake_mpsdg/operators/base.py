@@ -33,6 +33,7 @@ class Operator(abc.ABC):
 
     def __init__(self, space: Discretisation, mass: Mass) -> None:
         self.space, self.mass, self.cells = space, mass, mass.cells
+        self.forms = space.forms
         self.screen = Limits()
         self.suspects = np.zeros(self.cells.count + 1, dtype=np.int32)
         self.suspect_count, self.suspects_address = 0, self.suspects.ctypes.data

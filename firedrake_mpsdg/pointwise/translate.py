@@ -3,6 +3,7 @@
 The leaves of the graph, besides those of `Geometry`:
 
 ("u", side, orders)         a reference derivative of the unknown, in units of `UNITS`
+("u", side, orders, node)   the same of an `Interpolant`, whose formula is that node of the graph
 ("field", side, k, entry)   an entry of `fields[k]`, which Firedrake evaluates
 ("face", side, axis)        an entry of the reference normal, in Firedrake's frame
 ("scalar", k)               `scalars[k]`: a number, or an entry of a `Constant`
@@ -23,6 +24,7 @@ from ..mesh.cells import Cells
 from .dependencies import nodes
 from .geometry import Geometry, Orders
 from .graph import PLACE, STAGE, Graph
+from .interpolant import Interpolant
 from .terms import Algebra, Terms
 
 _GAP = cube.NODES[2] - cube.NODES[1]
@@ -72,6 +74,7 @@ class Translator:
         self.sides = [Geometry(self.graph, cells.dim, s, cells.shapes.degree) for s in (0, 1)]
         self.fields: list[Any] = []
         self.scalars: list[Any] = []
+        self.formulas: dict[Interpolant, Any] = {}
         self._continuous = cells.shapes.continuous
         self._unknown, self._changing, self._gather = unknown, changing, gather
         self._known: dict[Hashable, Terms] = {}
@@ -191,6 +194,12 @@ class Translator:
             core = core.ufl_operands[0]
         if core is self._unknown or isinstance(core, ufl.Argument):
             return self._derivative(core is self._unknown, entry, side)
+        if isinstance(core, Interpolant):
+            if core not in self.formulas:
+                nodal = self._unknown(core.side) if core.side else self._unknown
+                self.formulas[core] = expand_derivatives(core.formula(nodal))
+            node = self.algebra.node(self._visit(self.formulas[core], (), {}, 0))
+            return self._derivative(True, entry, side, node)
         if isinstance(e, ufl.Zero):
             return {}
         if isinstance(e, ufl.IntValue):
@@ -214,13 +223,15 @@ class Translator:
             return of(graph.leaf(("face", side, entry[0]), PLACE))
         return self._field(e, entry, side)
 
-    def _derivative(self, unknown: bool, directions: tuple[int, ...], side: int) -> Terms:
+    def _derivative(
+        self, unknown: bool, directions: tuple[int, ...], side: int, *formula: int
+    ) -> Terms:
         graph = self.graph
         if len(directions) > 2:
             raise Unsupported("a third derivative")
 
         def leaf(orders: Orders) -> int:
-            return graph.leaf(("u", side, orders), PLACE | STAGE)
+            return graph.leaf(("u", side, orders, *formula), PLACE | STAGE)
 
         def key(orders: Orders) -> tuple[int, int | None, Hashable]:
             if not unknown:

@@ -5,14 +5,18 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..errors import checked_keywords
+from ..errors import checked_keywords, warn
 from ..method.ddg import DDG, DEFAULT_METHOD, checked_method
 from ..pointwise.dependencies import Changes, inputs
+from ..problem.conditions import Dirichlet, Outflow
 from ..problem.limits import Limits, checked_bounds
 from ..problem.problem import ConvectionDiffusionProblem, checked_problem
 from .fluxes import Fluxes
-from .forms import build_forms, empty_form
+from .forms import DirectDiffusion, build_forms, empty_form
+from .kirchhoff import Kirchhoff
+from .missed import MissedFeatures
 from .penalty import Penalty
+from .subgrid import Subgrid
 from .wave_speed import WaveSpeed
 
 # Firedrake's kernels are compiled on the promise that no value is infinite.
@@ -24,8 +28,12 @@ class Discretisation:
 
     Attributes
     ----------
+    forms : Forms
+        They are made anew when a coefficient turns out to need other terms.
     changing
         The `Constant`s in the forms that may change at any step.
+    moving_features : bool
+        Whether `at_time` must be called before each evaluation.
     """
 
     def __init__(self, problem: ConvectionDiffusionProblem, method: DDG, clip: bool) -> None:
@@ -33,10 +41,58 @@ class Discretisation:
         self.fluxes = fluxes = Fluxes(problem, method, clip)
         self.penalty = Penalty(problem, method, fluxes)
         self.penalty.find_interfaces()
+        self.kirchhoff = Kirchhoff(problem, method, fluxes)
         self._waves = WaveSpeed(problem, method, fluxes)
         self.test = fd.TestFunction(problem.u.function_space())
-        self.forms = build_forms(problem, method, fluxes, self.test)
         self.changing = [problem.t, *(fluxes.limits or ()), *fluxes.peaks, fluxes.least_speed]
+        source = fluxes.nonlinear_clipped(problem.source)
+        self.data = [Subgrid(problem, "The source", source, problem.cells.volumes())]
+        for wall, sites in zip(problem.bcs, problem.walls, strict=True):
+            datum = wall.value if isinstance(wall, Dirichlet) else fluxes.inflow(wall)
+            sites = sites[:0] if isinstance(wall, Outflow) else sites
+            self.data.append(Subgrid(problem, f"The datum of {wall}", datum, sites))
+        self.may_move = any(datum.may_move for datum in self.data)
+        watched = {
+            "The diffusivity": problem.diffusivity,
+            "The weight": problem.weight,
+            "The flux": problem.flux,
+        }
+        watched |= {"The source": problem.source} if self.data[0].entwined else {}
+        self._missed = MissedFeatures(problem, watched)
+        self._active: list[list[bool]] = []
+        self.follow_data(Changes(), float(problem.t))
+
+    def _build(self) -> None:
+        problem, method, fluxes = self.problem, self.method, self.fluxes
+        direct = DirectDiffusion(problem, method, fluxes)
+        diffusion = self.kirchhoff if self.kirchhoff.active else direct
+        data = [datum.expression for datum in self.data]
+        self.forms = build_forms(problem, method, fluxes, diffusion, data, self.test)
+        self.moving_features = any(datum.moves for datum in self.data)
+
+    def follow_data(self, changes: Changes, time: float) -> Changes:
+        """Collective. Integrate what is narrow in the source and on walls; return what changed."""
+        changed = [f for datum in self.data for f in datum.follow(changes, time).terminals]
+        if (active := [datum.active for datum in self.data]) != self._active:
+            self._active = active
+            self._build()
+        return Changes(changed)
+
+    def at_time(self, time: float) -> Changes:
+        """Collective. Bring narrow features that move to this time; return what changed."""
+        return Changes(f for datum in self.data for f in datum.at_time(time).terminals)
+
+    def memory(self) -> dict[str, Any]:
+        """What a restart needs."""
+        return {"kirchhoff": self.kirchhoff.active, "data": [d.memory() for d in self.data]}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        """Collective. Take back what `memory` gave. `fit` is called next."""
+        self.kirchhoff.active |= memory["kirchhoff"] and self.kirchhoff.possible
+        for datum, saved in zip(self.data, memory["data"], strict=False):
+            datum.restore(saved)
+        self._active = [datum.active for datum in self.data]
+        self._build()
 
     def clip_to(self, bounds: Limits) -> None:
         """Evaluate nonlinear coefficients at u clipped to `bounds`."""
@@ -49,14 +105,26 @@ class Discretisation:
         moved = changes.touch(inputs(*penalty.interfaces.ingredients)) and penalty.find_interfaces()
         return Changes([self.fluxes.curvature.function] * moved)
 
-    def fit(self, states: Limits, time: Any = None) -> Changes:
-        """Collective. Choose penalties and wave speeds for a range of u; return what changed."""
+    def fit(self, states: Limits, time: float, direct: bool = False) -> Changes:
+        """Collective. Prepare for a range of u; return what changed.
+
+        With `direct`, the diffusive terms stay the paper's, which are plain UFL.
+        """
+        anew, changes = (False, Changes()) if direct else self.kirchhoff.fit(states, time)
+        if anew:
+            self._build()
         self._waves.choose(*states, time)
-        return self.penalty.choose(np.linspace(*states, 3), time)
+        self._missed.check([max(states, key=abs), *self.kirchhoff.peaks][-1] or 1.0, time)
+        levels = np.append(np.linspace(*states, 3), self.kirchhoff.peaks)
+        return changes | self.penalty.choose(levels, time)
 
     def form(self) -> Any:
-        """The whole right-hand side."""
-        return self.forms.total() or empty_form(self.problem, self.test)
+        """The whole right-hand side in plain UFL, for solvers that call nothing between stages."""
+        problem, method, fluxes = self.problem, self.method, self.fluxes
+        data = [datum.given if datum.moves else datum.expression for datum in self.data]
+        direct = DirectDiffusion(problem, method, fluxes)
+        forms = build_forms(problem, method, fluxes, direct, data, self.test)
+        return forms.total() or empty_form(self.problem, self.test)
 
 
 @checked_keywords
@@ -88,5 +156,17 @@ def ddg_form(
     seen = problem.data_range() | problem.state_range()
     states = limits.clip(seen)
     problem.check_values(np.linspace(*states, 5) if limits.any else None)
-    space.fit(limits.closed_by(seen))
+    states, time = limits.closed_by(seen), float(problem.t)
+    space.fit(states, time, direct=True)
+    if space.kirchhoff.examine(states, time):
+        warn(
+            "The diffusivity jumps, vanishes over a range of u or is very steep. A form takes it "
+            "at quadrature points, which can hold a front still. Use MPSStepper, which integrates "
+            "it over u."
+        )
+    if space.moving_features:
+        warn(
+            "The source or a wall's datum has a moving feature that is narrower than a cell, and a "
+            "form's quadrature points miss some of its mass. Refine the mesh, or use MPSStepper."
+        )
     return space.form()

@@ -9,25 +9,30 @@ import ufl
 from ..mesh.cells import Cells
 
 
+def on_face_at_hand(vector: Any) -> Any:
+    """Of a `Function` with one entry for each face, the one that the reference normal picks."""
+    normal = ufl.classes.ReferenceNormal(vector.function_space().mesh())
+    return sum(
+        ufl.max_value(sign * normal[axis], 0) * vector[2 * axis + (sign > 0)]
+        for axis in range(len(normal))
+        for sign in (-1, 1)
+    )
+
+
 class FacetField:
     """Hexahedral meshes have no trace space, so each cell holds a value for each of its faces.
 
     Attributes
     ----------
     expression
-        The value on the face at hand, picked by the reference normal.
+        The value on the face at hand.
     """
 
     def __init__(self, cells: Cells) -> None:
         self._cells = cells
         space = fd.VectorFunctionSpace(cells.mesh, cells.constants.ufl_element(), dim=2 * cells.dim)
         self.function = fd.Function(space)
-        normal = ufl.classes.ReferenceNormal(cells.mesh)
-        self.expression: Any = sum(
-            ufl.max_value(sign * normal[axis], 0) * self.function[2 * axis + (sign > 0)]
-            for axis in range(cells.dim)
-            for sign in (-1, 1)
-        )
+        self.expression = on_face_at_hand(self.function)
 
     def _order(self) -> np.ndarray:
         cells = self._cells

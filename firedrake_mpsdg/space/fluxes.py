@@ -59,7 +59,7 @@ class Fluxes:
         self.linear_flux = is_linear(problem.flux, self._u)
         #: Whether |f'| is largest at an end of every interval.
         self.convex_speed = is_linear(self.velocity, self._u)
-        self._layered = may_jump(problem.diffusivity, cells, self._u)
+        self.layered = may_jump(problem.diffusivity, cells, self._u)
         self._flux_sides = SIDES if may_jump(problem.flux, cells, self._u) else SIDES[:1]
 
     def clip(self, state: Any) -> Any:
@@ -96,7 +96,7 @@ class Fluxes:
         Each material is taken at both traces, so that a smooth A(u) gives plain averages.
         """
         n, traces = self.n("+"), (self._u("+"), self._u("-"))
-        if not self._layered:
+        if not self.layered:
             conormal = self.conormal(traces, "+")
             return ufl.dot(conormal, n), dict.fromkeys(SIDES, conormal / 2)
         near, far = (self.conormal(traces, side) for side in SIDES)

@@ -2,7 +2,7 @@
 
 import functools
 import operator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import firedrake as fd
 import ufl
@@ -29,52 +29,50 @@ class Forms(NamedTuple):
         return functools.reduce(operator.add, parts) if parts else None
 
 
-def _in_cell(problem: ConvectionDiffusionProblem, fluxes: Fluxes, v: Any) -> Any:
-    u: Any = problem.u
-    total = fluxes.at(fluxes.cell_diffusivity, u) * grad(u) - fluxes.nonlinear_clipped(problem.flux)
-    return fluxes.nonlinear_clipped(problem.source) * v - dot(total, grad(v))
-
-
 def _weighted_gradient(weights: dict[str, Any], w: Any) -> Any:
     return sum(dot(weights[side], grad(w)(side)) for side in SIDES)
 
 
-def _on_facet(problem: ConvectionDiffusionProblem, method: DDG, fluxes: Fluxes, v: Any) -> Any:
-    u: Any = problem.u
-    jump, inflow, correction = u("-") - u("+"), ufl.zero(), ufl.zero()
-    if not is_zero(problem.diffusivity):
+class Diffusion(Protocol):
+    """The diffusive terms. On a face they are the flux into the cell, and the correction."""
+
+    def in_cell(self) -> Any: ...
+    def on_facet(self, v: Any) -> tuple[Any, Any]: ...
+    def on_wall(self, value: Any, v: Any) -> tuple[Any, Any]: ...
+
+
+class DirectDiffusion:
+    """The paper's terms, which take A at the quadrature points."""
+
+    def __init__(self, problem: ConvectionDiffusionProblem, method: DDG, fluxes: Fluxes) -> None:
+        self._u: Any = problem.u
+        self._method, self._fluxes = method, fluxes
+        self._nonlinear = depends_on(problem.diffusivity, problem.u)
+
+    def in_cell(self) -> Any:
+        return self._fluxes.at(self._fluxes.cell_diffusivity, self._u) * grad(self._u)
+
+    def on_facet(self, v: Any) -> tuple[Any, Any]:
+        u, fluxes = self._u, self._fluxes
+        jump = u("-") - u("+")
         delta, weights = fluxes.diffusive_weights
-        inflow += delta * fluxes.penalty.expression("+") * jump
+        inflow = delta * fluxes.penalty.expression("+") * jump
         inflow += _weighted_gradient(weights, u)
         inflow += fluxes.curvature.expression("+") * (fluxes.bend(u, "-") - fluxes.bend(u, "+"))
-        if method.correction:
-            if method.variant == "conormal" and depends_on(problem.diffusivity, u):
-                weights = {s: fluxes.resolved(delta, s) * weights[s] for s in SIDES}
-            correction = -jump * _weighted_gradient(weights, v)
-    if not is_zero(problem.flux):
-        inflow -= fluxes.convective(u("+"), u("-"), SIDES)
-    return inflow * (v("+") - v("-")) + correction
+        if self._method.variant == "conormal" and self._nonlinear:
+            weights = {s: fluxes.resolved(delta, s) * weights[s] for s in SIDES}
+        return inflow, -jump * _weighted_gradient(weights, v)
 
-
-def _on_wall(
-    problem: ConvectionDiffusionProblem, method: DDG, fluxes: Fluxes, wall: Condition, v: Any
-) -> Any:
-    if not isinstance(wall, Dirichlet):
-        return fluxes.inflow(wall) * v
-    u: Any = problem.u
-    jump, inflow, correction = wall.value - u, ufl.zero(), ufl.zero()
-    if not is_zero(problem.diffusivity):
+    def on_wall(self, value: Any, v: Any) -> tuple[Any, Any]:
+        u, fluxes = self._u, self._fluxes
+        jump = value - u
         # With A(u) alone, nothing would enter a medium in which A is still zero.
-        conormal = fluxes.conormal((u, wall.value), None)
+        conormal = fluxes.conormal((u, value), None)
         delta = dot(conormal, fluxes.n)
-        if depends_on(problem.diffusivity, u):
+        if self._nonlinear:
             conormal *= fluxes.resolved(delta, None)
-        inflow += delta * fluxes.penalty.expression * jump + dot(conormal, grad(u))
-        if method.correction:
-            correction = -jump * dot(conormal, grad(v))
-    if not is_zero(problem.flux):
-        inflow -= fluxes.convective(u, wall.value, (None, None))
-    return inflow * v + correction
+        inflow = delta * fluxes.penalty.expression * jump + dot(conormal, grad(u))
+        return inflow, -jump * dot(conormal, grad(v))
 
 
 def measure(mesh: Any, method: DDG, integral_type: str, tag: Any = "everywhere") -> Any:
@@ -85,7 +83,17 @@ def measure(mesh: Any, method: DDG, integral_type: str, tag: Any = "everywhere")
     return ufl.Measure(integral_type, mesh, tag, metadata={"quadrature_rule": rule})
 
 
-def build_forms(problem: ConvectionDiffusionProblem, method: DDG, fluxes: Fluxes, v: Any) -> Forms:
+def build_forms(
+    problem: ConvectionDiffusionProblem,
+    method: DDG,
+    fluxes: Fluxes,
+    diffusion: Diffusion,
+    data: list[Any],
+    v: Any,
+) -> Forms:
+    """`data` holds the source, and then each wall's Dirichlet value or else its inflow."""
+    u: Any = problem.u
+    diffuses, flows = not is_zero(problem.diffusivity), not is_zero(problem.flux)
     mesh = problem.cells.mesh
 
     def integrate(*parts: tuple[Any, str, Any]) -> Any:
@@ -98,18 +106,30 @@ def build_forms(problem: ConvectionDiffusionProblem, method: DDG, fluxes: Fluxes
         kind = "exterior_facet_vert" if mesh.extruded else "exterior_facet"
         return kind, "everywhere" if name == "on_boundary" else name
 
-    on_facet = _on_facet(problem, method, fluxes, v)
+    def on_wall(wall: Condition, datum: Any) -> Any:
+        if not isinstance(wall, Dirichlet):
+            return datum * v
+        inflow, correction = diffusion.on_wall(datum, v) if diffuses else (0, 0)
+        if flows:
+            inflow -= fluxes.convective(u, datum, (None, None))
+        return inflow * v + int(method.correction) * correction
+
+    source = data[0]
+    total = diffusion.in_cell() - fluxes.nonlinear_clipped(problem.flux)
+    inflow, correction = diffusion.on_facet(v) if diffuses else (0, 0)
+    if flows:
+        inflow -= fluxes.convective(u("+"), u("-"), SIDES)
+    on_facet = inflow * (v("+") - v("-")) + int(method.correction) * correction
     kinds = ("_vert", "_horiz") if mesh.extruded else ("",)
     interior = integrate(
-        (_in_cell(problem, fluxes, v), "cell", "everywhere"),
+        (source * v - dot(total, grad(v)), "cell", "everywhere"),
         *[(on_facet, f"interior_facet{kind}", "everywhere") for kind in kinds],
     )
     walls = []
-    for wall in problem.bcs:
-        on_wall = _on_wall(problem, method, fluxes, wall, v)
-        walls.append(integrate(*[(on_wall, *boundary(name)) for name in wall.names]))
-    source = integrate((fluxes.nonlinear_clipped(problem.source), "cell", "everywhere"))
-    return Forms(interior, walls, source)
+    for wall, datum in zip(problem.bcs, data[1:], strict=True):
+        integrand = on_wall(wall, datum)
+        walls.append(integrate(*[(integrand, *boundary(name)) for name in wall.names]))
+    return Forms(interior, walls, integrate((source, "cell", "everywhere")))
 
 
 def empty_form(problem: ConvectionDiffusionProblem, v: Any) -> Any:

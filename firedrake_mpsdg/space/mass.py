@@ -57,9 +57,14 @@ class Mass:
         """Collective. ∫ M u for nodal values [owned cell, node]."""
         return float(self.cells.sum(np.einsum("ci,ci->c", self.weights.owned, values).sum()))
 
-    def means(self, values: np.ndarray, cells: Any) -> tuple[np.ndarray, np.ndarray]:
-        """∫ M and the weighted mean of values [cell, node] on some cells, ghosts allowed."""
-        weights, values = self.weights.all[cells], values[cells]
+    def means(
+        self, values: np.ndarray, cells: Any, kept: Field | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """∫ M and the weighted mean of values [cell, node] on some cells, ghosts allowed.
+
+        `kept` holds other weights to use in place of M's.
+        """
+        weights, values = (kept or self.weights).all[cells], values[cells]
         capacity = weights.sum(axis=1)
         rest = np.einsum("ci,ci->c", weights, values - values[:, :1])
         return capacity, values[:, 0] + rest / capacity

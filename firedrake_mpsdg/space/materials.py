@@ -11,14 +11,8 @@ from ufl import classes
 from ..mesh import cube
 from ..mesh.cells import Cells
 from ..pointwise.dependencies import depends_on, largest_parts, nodes
+from ..pointwise.separation import varies_in_space
 from ..problem.problem import ConvectionDiffusionProblem
-
-
-def varies_in_space(node: Any, u: Any) -> bool:
-    """Whether a terminal other than u varies in space."""
-    if isinstance(node, fd.Function):
-        return node is not u and node.ufl_element().family() != "Real"
-    return isinstance(node, classes.GeometricQuantity)
 
 
 def _is_continuous(node: Any, cells: Cells) -> bool:

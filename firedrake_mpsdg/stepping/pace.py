@@ -9,7 +9,7 @@ import numpy as np
 import ufl
 
 from ..pointwise.dependencies import depends_on, largest_parts, nodes, substitute
-from ..space.materials import varies_in_space
+from ..pointwise.separation import varies_in_space
 from .system import System
 
 #: So many steps are judged at once.

@@ -18,6 +18,10 @@ from .verdict import Judge, Verdict
 _STEPS_AHEAD = 32
 #: A β0 that is chosen for the theorem has this much in hand, for a range of u that grows.
 _MARGIN = 1.05
+_NOT_DIRECT = (
+    "the diffusivity jumps, vanishes over a range of u or is very steep, so the flux integrates it "
+    "over u and is not the paper's"
+)
 
 
 def _refusal(reason: str | None) -> InputError:
@@ -71,6 +75,8 @@ class Proof:
 
     def _decide(self, judge: Judge) -> Verdict:
         system = self._system
+        if system.space.kirchhoff.active:
+            return Verdict(why_not=_NOT_DIRECT)
         now = ahead = (0.0, 0.0)
         if system.stiffness.changes_in_time:
             now = ahead = min(system.times), max(system.times)
@@ -125,6 +131,8 @@ def provable_method(
         state = system.operator.new_state()
         state.owned[:] = problem.nodal.read(problem.u)
         system.admit(state, t, problem.holds_projection())
+        if system.space.kirchhoff.active:
+            raise _refusal(_NOT_DIRECT)
         verdict = _judge(system)((t, t))
         if not verdict.why_not:
             return candidate

@@ -70,7 +70,9 @@ class Stiffness:
     def cases(self, states: Limits, times: tuple[float, ...]) -> list[tuple[float, float]]:
         levels = [0.0]
         if self.nonlinear:
-            peaks = [float(peak) for peak in self._space.fluxes.peaks]
+            peaks = [
+                float(peak) for peak in (*self._space.fluxes.peaks, *self._space.kirchhoff.peaks)
+            ]
             levels = sorted(
                 {*np.linspace(*states, 9).tolist(), *filter(lambda p: states.holds((p, p)), peaks)}
             )

@@ -44,10 +44,10 @@ class Kernel:
         gather: bool,
     ) -> None:
         self.sides, self._nodes = sides, cells.nodes
-        self.inputs = inputs(integrand, besides=(u, *changing))
         self._source = source = Translator(cells, u, changing, gather)
         self._changing = [id(constant) for constant in changing]
         unrolled = Unrolled(cells, source, integrand, rule, sides)
+        self.inputs = inputs(integrand, *source.formulas.values(), besides=(u, *changing))
         for field in source.fields:
             if source.changes(field):
                 raise Unsupported(f"{type(field).__name__} of u or t")

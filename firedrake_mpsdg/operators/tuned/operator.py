@@ -153,6 +153,8 @@ class TunedOperator(Operator):
         others: Sequence[tuple[float, Field]] = (),
         keep: float = 1.0,
     ) -> None:
+        if self.space.moving_features:
+            self.refresh(self.space.at_time(time))
         while self._stale:
             number = min(self._stale)
             if number < len(self.kernels) and self.data[number] and not self.kernels[number].shared:

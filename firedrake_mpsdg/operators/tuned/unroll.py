@@ -55,28 +55,48 @@ class Unrolled:
         totals = []
         for column, pairs in enumerate(itertools.product(*axes)):
             point, weight = [x for x, _ in pairs], math.prod(w for _, w in pairs)
-            image: dict[int, int] = {}
-            for node in order:
-                operation, *operands = source.graph.nodes[node]
-                if operation == "literal":
-                    image[node] = graph.literal(operands[0])
-                elif operation == "leaf":
-                    varies = source.graph.varies[node]
-                    image[node] = self._leaf(operands[0], varies, point, weight, column)
-                else:
-                    image[node] = graph(operation, *[image[operand] for operand in operands])
+            image = self._image(order, point, weight, column)
             for (side, orders), node in factors.items():
-                seeds[self._quadratic(self._tests, side, point, orders)].append(image[node])
+                test = _quadratic(self._tests, self._nodes(self._tests, side), point, orders)
+                seeds[test].append(image[node])
                 totals += [image[node]] * (sides < 2 and not any(orders))
         self.total = graph.sum(totals)
         self.residual = self._transpose(seeds, max(sides, 1))
+
+    def _nodes(self, graph: Graph, side: int) -> list[int]:
+        return [graph.leaf(("u", side, k), PLACE | STAGE) for k in range(self._cells.nodes)]
+
+    def _image(
+        self, order: list[int], point: list[float], weight: float, column: int, u: int = -1
+    ) -> dict[int, int]:
+        """Copy some nodes of the integrand's graph for one point; `u` replaces the unknown."""
+        graph, source = self.graph, self._source.graph
+        image: dict[int, int] = {}
+        values: dict[tuple[int, ...], list[int]] = {}
+        for node in order:
+            operation, *operands = source.nodes[node]
+            if operation == "literal":
+                image[node] = graph.literal(operands[0])
+            elif operation != "leaf":
+                image[node] = graph(operation, *[image[operand] for operand in operands])
+            elif operands[0][0] != "u":
+                image[node] = self._leaf(operands[0], source.varies[node], point, weight, column)
+            elif u >= 0:
+                image[node] = u
+            else:
+                _, side, orders, *formula = operands[0]
+                if (key := (side, *formula)) not in values:
+                    values[key] = self._nodes(graph, side)
+                    for root in formula:
+                        where = source.needed(formula), point, weight, column
+                        values[key] = [self._image(*where, value)[root] for value in values[key]]
+                image[node] = _quadratic(graph, values[key], point, orders)
+        return image
 
     def _leaf(self, key: Any, varies: int, point: list[float], weight: float, column: int) -> int:
         graph, cells = self.graph, self._cells
         if key[0] == "weight":
             return graph("mul", graph.literal(weight), graph.leaf(("valid",), PLACE))
-        if key[0] == "u":
-            return self._quadratic(graph, key[1], point, key[2])
         if key[0] == "x":
             count = (cells.shapes.degree + 1) ** cells.dim
             series = [graph.leaf((("map", *key[1:3]), k), PLACE) for k in range(count)]
@@ -87,21 +107,6 @@ class Unrolled:
     def _power_series(self, series: Sequence[int], x: float, order: int) -> int:
         factors = cube.powers(np.array([x]), len(series) - 1, order)[0]
         return self.graph.dot(series, map(self.graph.literal, factors))
-
-    def _quadratic(self, graph: Graph, side: int, point: list[float], orders: Sequence[int]) -> int:
-        def line(nodes: Sequence[int], x: float, order: int) -> int:
-            left, middle, right = nodes
-            if order == 0 and x in cube.NODES:
-                return nodes[list(cube.NODES).index(x)]
-            s = (x - 0.5) / (cube.NODES[2] - 0.5)
-            slope = graph("sub", right, left)
-            bend = graph("add", graph("sub", left, middle), graph("sub", right, middle))
-            factors = [(s / 2, s * s / 2), (1, 2 * s), (0, 1)][order]
-            change = graph.dot((slope, bend), map(graph.literal, factors))
-            return change if order else graph("add", middle, change)
-
-        nodes = [graph.leaf(("u", side, k), PLACE | STAGE) for k in range(self._cells.nodes)]
-        return _contract(nodes, point, orders, line)
 
     def _transpose(self, seeds: dict[int, list[int]], sides: int) -> list[int]:
         """Send each test derivative's factor back through the linear graph that made it."""
@@ -120,6 +125,23 @@ class Unrolled:
                 for operand, sign in zip(operands, signs, strict=True):
                     seeds[operand].append(factor if sign > 0 else graph("neg", factor))
         return residual
+
+
+def _quadratic(graph: Graph, values: list[int], point: list[float], orders: Sequence[int]) -> int:
+    """A derivative of the polynomial with these nodal values."""
+
+    def line(nodes: Sequence[int], x: float, order: int) -> int:
+        left, middle, right = nodes
+        if order == 0 and x in cube.NODES:
+            return nodes[list(cube.NODES).index(x)]
+        s = (x - 0.5) / (cube.NODES[2] - 0.5)
+        slope = graph("sub", right, left)
+        bend = graph("add", graph("sub", left, middle), graph("sub", right, middle))
+        factors = [(s / 2, s * s / 2), (1, 2 * s), (0, 1)][order]
+        change = graph.dot((slope, bend), map(graph.literal, factors))
+        return change if order else graph("add", middle, change)
+
+    return _contract(values, point, orders, line)
 
 
 def _contract(nodes: list[int], point: Sequence[float], orders: Sequence[int], line: Line) -> int:

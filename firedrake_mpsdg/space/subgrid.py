@@ -1,0 +1,208 @@
+"""Sources and wall data with features that a cell's quadrature points miss.
+
+In such a cell the formula gives way to its projection, found by adaptive quadrature and scaled
+into the formula's own range. So it delivers its true mass, and keeps its sign.
+"""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..errors import warn
+from ..mesh import cube
+from ..mesh.cells import Sites
+from ..pointwise.adaptive import Refinement, Refiner, may_hide_features
+from ..pointwise.dependencies import Changes, depends_on, inputs
+from ..pointwise.separation import is_placed, separated
+from ..problem.problem import ConvectionDiffusionProblem
+from .facet_field import on_face_at_hand
+
+#: A formula is replaced if the points miss this part of its mass. One that moves has to be
+#: integrated again at each stage, which is dear, and so gets the larger figure.
+_MATTERS = {False: 1e-5, True: 1e-3}
+#: Each box is integrated to this part of that.
+_ACCURACY = 1e-2
+#: A formula that moves is looked at again when the run has become this much longer.
+_LOOK_AGAIN = 1 / 32
+#: Features that the search gave up on deserve a warning if they may hold this part of the mass.
+_MOST_UNSEEN = 0.1
+
+
+class _Part:
+    """A formula in x, or in x and t, that multiplies a `factor` in u and t."""
+
+    def __init__(
+        self, problem: ConvectionDiffusionProblem, factor: Any, formula: Any, sites: Sites
+    ) -> None:
+        self._cells, self._sites = problem.cells, sites
+        self.factor, self.formula = factor, formula
+        self.moves = depends_on(formula, problem.t)
+        self.inputs = inputs(formula, besides=[problem.t])
+        self.refiner: Refiner | None = None
+        if may_hide_features(formula, problem.u):
+            self.refiner = Refiner(problem.cells, formula, sites.on_face, time=problem.t)
+        #: Which sites are replaced, and by what; empty until any is.
+        self.functions: list[Any] = []
+
+    @property
+    def expression(self) -> Any:
+        if not self.functions:
+            return self.formula
+        pick = on_face_at_hand if self._sites.on_face else lambda function: function[0]
+        replaced, projection = map(pick, self.functions)
+        return ufl.conditional(replaced > 0, projection, self.formula)
+
+    def activate(self) -> None:
+        cells = self._cells
+        width = 2 * cells.dim if self._sites.on_face else 1
+        self.functions = [
+            fd.Function(fd.VectorFunctionSpace(cells.mesh, space.ufl_element(), dim=width))
+            for space in (cells.constants, cells.space)
+        ]
+
+    def integrate(self, time: float, name: str, means_only: bool) -> None:
+        """Collective. Look for features, and project the formula where there are any."""
+        assert self.refiner
+        cells, matters = self._cells, _MATTERS[self.moves]
+        found = self.refiner.refine(self._sites, _ACCURACY * matters, 0.0, time)
+        if cells.sum(found.unseen.sum()) > _MOST_UNSEEN * found.size and not means_only:
+            where = cells.locate_largest(self._sites[found.rows], found.unseen)
+            warn(
+                f"{name} has more fine features than could be integrated, as in {where}, so its "
+                "mass may be wrong. Refine the mesh, or give its cell means as a DG0 Function."
+            )
+        if not self.functions and cells.sum(abs(found.missed).sum()) > matters * found.size:
+            self.activate()
+        if self.functions:
+            self._project(found, abs(found.missed) > 1e-3 * matters * found.size, means_only)
+
+    def _project(self, found: Refinement, wanted: np.ndarray, means_only: bool) -> None:
+        cells, parts, count = self._cells, found.parts, len(found.rows)
+        weights = found.whole.moments(np.ones(1), count)[wanted]
+        values = parts.moments(parts.values, count)[wanted] / weights
+        low, high = (end[wanted, None] for end in parts.extremes(count))
+        mean = (values * weights).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
+        low, high = np.minimum(low, mean), np.maximum(high, mean)
+        reach, room = values - mean, values.clip(low, high) - mean
+        theta = np.divide(room, reach, out=np.ones_like(reach), where=room != reach)
+        values = (mean + theta.min(axis=1, keepdims=True) * reach * (not means_only)).clip(
+            low, high
+        )
+
+        sites = self._sites[found.rows[wanted]]
+        numbers, frames = sites.cells[0], sites.frames[0]
+        column = cells.element_faces(numbers, frames) if sites.on_face else 0 * numbers
+        replaced, projection = (function.dat.data for function in self.functions)
+        replaced[:] = 0
+        replaced.reshape(cells.count, *self.functions[0].ufl_shape)[numbers, column] = 1
+        # A wall's values are the same all the way across its cell.
+        values = np.tile(values, 3) if sites.on_face else values
+        nodes = numbers[:, None] * cells.nodes + cells.frames.permutations(len(cube.NODES))[frames]
+        projection.reshape(-1, *self.functions[1].ufl_shape)[nodes, column[:, None]] = values
+
+
+class Subgrid:
+    """An expression on cells or walls, with its unresolved parts replaced. Call `follow` first.
+
+    Parameters
+    ----------
+    means_only
+        Whether to replace them by their means alone.
+    """
+
+    def __init__(
+        self,
+        problem: ConvectionDiffusionProblem,
+        name: str,
+        expression: Any,
+        sites: Sites,
+        means_only: bool = False,
+    ) -> None:
+        u, t = problem.u, problem.t
+        self.given, self._name, self._means_only = expression, name, means_only
+        self._parts: list[_Part] = []
+        #: Whether a feature in x is so entwined with u that it cannot be projected.
+        self.entwined = False
+        cells = problem.cells
+        if may_hide_features(expression, u) and cells.dim > sites.on_face and cells.any(len(sites)):
+            for in_u, rest in separated(expression, u, u):
+                self.entwined |= may_hide_features(in_u, u)
+                for in_t, formula in separated(rest, t, u):
+                    if is_placed(in_t, u):
+                        in_t, formula = _moving(in_t * formula, u)
+                    self._parts.append(_Part(problem, in_u * in_t, formula, sites))
+        self._searched = [part for part in self._parts if part.refiner]
+        self._first = self._looked = self._time = np.nan
+
+    @property
+    def expression(self) -> Any:
+        if not any(self.active):
+            return self.given
+        return sum(part.factor * part.expression for part in self._parts)
+
+    @property
+    def active(self) -> list[bool]:
+        """Which parts are replaced anywhere. When that changes, so does `expression`."""
+        return [bool(part.functions) for part in self._searched]
+
+    @property
+    def moves(self) -> bool:
+        """Whether `at_time` has anything to do."""
+        return any(part.moves and part.functions for part in self._searched)
+
+    @property
+    def may_move(self) -> bool:
+        """Whether `follow` should be called at every step."""
+        return any(part.moves for part in self._searched)
+
+    def follow(self, changes: Changes, time: float) -> Changes:
+        """Collective. Integrate the parts that may have changed; return what that changes."""
+        fresh = np.isnan(self._first)
+        self._first = time if fresh else self._first
+        due = not abs(time - self._looked) <= _LOOK_AGAIN * abs(time - self._first)
+        self._looked = time if due else self._looked
+        stale = [
+            part
+            for part in self._searched
+            if fresh or changes.touch(part.inputs) or (due and part.moves and not part.functions)
+        ]
+        self._time = np.nan if stale else self._time
+        return self._integrate(stale, time)
+
+    def at_time(self, time: float) -> Changes:
+        """Collective. Bring the parts that move to this time; return what that changes."""
+        moved, self._time = time != self._time, time
+        parts = [part for part in self._searched if moved and part.moves and part.functions]
+        return self._integrate(parts, time)
+
+    def _integrate(self, parts: list[_Part], time: float) -> Changes:
+        for part in parts:
+            part.integrate(time, self._name, self._means_only)
+        return Changes(function for part in parts for function in part.functions)
+
+    def memory(self) -> list[float]:
+        """What a restart needs."""
+        return [self._first, self._looked, *map(float, self.active)]
+
+    def restore(self, memory: list[float]) -> Changes:
+        """Collective. Take back what `memory` gave, unless the problem has changed."""
+        if len(memory) != 2 + len(self._searched):
+            return Changes()
+        self._first, self._looked, *active = memory
+        pairs = zip(self._searched, active, strict=True)
+        missing = [part for part, was in pairs if was and not part.functions]
+        for part in missing:
+            part.activate()
+        return self._integrate(missing, self._looked)
+
+
+def _moving(product: Any, u: Any) -> tuple[Any, Any]:
+    """Split a product into its factors in t alone, which may hide it for a while, and the rest."""
+    if not is_placed(product, u):
+        return product, ufl.as_ufl(1)
+    if not isinstance(product, ufl.classes.Product):
+        return ufl.as_ufl(1), product
+    (a, p), (b, q) = (_moving(factor, u) for factor in product.ufl_operands)
+    return a * b, p * q
