@@ -15,9 +15,11 @@ from ..problem.limits import Limits
 from ..problem.mesh_checks import refuse_at
 from ..space.mass import Mass
 from .points import PACKET, limiter_source
+from .wall_weights import WallWeights
 
 #: Relative to the size of u or of its integral, a difference this small is rounding.
 ROUNDING = 1e-14
+_SMALLEST = float(np.finfo(float).tiny)
 
 
 class Survey(NamedTuple):
@@ -30,6 +32,13 @@ class Survey(NamedTuple):
 class CellLimiter:
     """See `limiter.c` for what is done to each cell.
 
+    Parameters
+    ----------
+    walls
+        What to keep in place of the mass, beside walls.
+    scale_only
+        Whether to be the paper's limiter to the letter, as `bounds_at="test_set"` always is.
+
     Attributes
     ----------
     gamma : Field
@@ -39,22 +48,43 @@ class CellLimiter:
     counts : Field
         How often each cell has been scaled.
     tally : array
-        This rank's sums: cells scaled, means out of bounds, and mass left over by rounding.
+        This rank's sums: cells scaled, means out of bounds, mass left over by rounding, and then
+        the mass that has come in by each entry of `Operator.inflows`.
+    kept : Field
+        The weights of the integral that is kept.
     """
 
-    def __init__(self, mass: Mass, method: DDG, bounds_at: str) -> None:
+    def __init__(
+        self,
+        mass: Mass,
+        method: DDG,
+        bounds_at: str,
+        walls: WallWeights | None = None,
+        *,
+        accounts: int = 0,
+        scale_only: bool = False,
+    ) -> None:
+        self._nearest = not scale_only and bounds_at != "test_set"
+        self._walls = walls
         self.mass, self.cells, self.method, self.bounds_at = mass, mass.cells, method, bounds_at
         self.gamma, self.excess = Field(self.cells, self.cells.dim), Field(self.cells, 1)
         self.counts = Field(self.cells, 1)
         self.bounds = Limits()
-        self._settings, self.tally = np.array([*self.bounds, 0.0, 0.0]), np.zeros(3)
+        self._settings, self.tally = np.array([*self.bounds, 0, 0, 0]), np.zeros(3 + accounts)
         self._all = np.arange(self.cells.count, dtype=np.int32)
         # `struct limiter` in limiter.c
-        fields = (mass.weights, self.gamma, self.excess, self.counts)
-        words = [*(f.address for f in fields), self._settings.ctypes.data, self.tally.ctypes.data]
+        words = [mass.weights.address, 0, walls.shares.address if walls else 0, accounts]
+        words += [field.address for field in (self.gamma, self.excess, self.counts)]
+        words += [self._settings.ctypes.data, self.tally.ctypes.data]
         self._data = np.array(words, dtype=np.uintp)
         self._address = self._data.ctypes.data
+        self.heed_walls(True)
         self.refresh()
+
+    def heed_walls(self, heed: bool) -> None:
+        """Say whether mass may pass through the walls, as it may not in a state that is given."""
+        self.kept = self._walls.kept if heed and self._walls else self.mass.weights
+        self._data[1] = self.kept.address
 
     def refresh(self) -> None:
         """Collective. Choose γ for the present weight."""
@@ -75,7 +105,9 @@ class CellLimiter:
 
     def _kernel(self, name: str, bounds_at: str) -> Callable[..., int]:
         cells, pointers = self.cells, 3 + (name == "survey")
-        source = limiter_source(cells.dim, bounds_at, self.method.lobatto_points, self._centred)
+        nearest = self._nearest and name == "limit"
+        points = self.method.lobatto_points
+        source = limiter_source(cells.dim, bounds_at, points, self._centred, nearest)
         return _firedrake.compiled_par_loop(source, name, PACKET, pointers, cells.comm)
 
     def _run(
@@ -93,7 +125,9 @@ class CellLimiter:
         """Say how large u and its mass are, to tell rounding from a real excess."""
         self.scale = max(self.bounds.size, survey.extent.size)
         self.rounding = ROUNDING * self.scale
-        self._settings[2:] = self.rounding, ROUNDING * survey.size
+        # The kernel divides by violations beyond this, so it must be a normal number.
+        slight = max(ROUNDING * survey.extent.size, _SMALLEST)
+        self._settings[2:] = self.rounding, ROUNDING * survey.size, slight
 
     @logged("MPSLimit")
     def __call__(self, state: Field, chosen: np.ndarray | None = None) -> None:

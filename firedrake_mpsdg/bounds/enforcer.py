@@ -15,6 +15,8 @@ from .passages import Passages
 
 #: Mass that rounding has set aside is put back when it reaches this part of ∫ M |u|.
 _DUST = 4e-14
+#: The scales of rounding follow u to within this factor.
+_RESCALE = 4.0
 
 
 class Enforcer:
@@ -24,7 +26,11 @@ class Enforcer:
     ----------
     totals : array
         This rank's sums since they were last reset: cells scaled, means repaired, mass set aside by
-        rounding, and (the same on all ranks) mass for which there was no room.
+        rounding, and (the same on all ranks) mass for which there was no room; then the mass
+        that enforcing has brought in by each entry of `Operator.inflows`.
+    refunds : list
+        For each bound at which a source or an inflow is cut off: the bound's sign, and the most
+        mass [owned cell, account] by which they may have overshot it in this step.
     on_repair : callable or None
         Called on all ranks before a repair, with each owned cell's excess and the stage's weight.
     """
@@ -33,7 +39,10 @@ class Enforcer:
 
     def __init__(self, limiter: CellLimiter) -> None:
         self.limiter, self._comm = limiter, limiter.cells.comm
-        self.totals = np.zeros(4)
+        self.totals = np.zeros(1 + len(limiter.tally))
+        self.refunds: list[tuple[int, np.ndarray]] = []
+        self._has_walls = limiter.kept is not limiter.mass.weights
+        self._surveyed = 0.0
         self.on_repair: Callable[[np.ndarray, float], None] | None = None
         self._shared = np.zeros(4) if self._comm.size > 1 else None
         self._dust_limit = self._hair = 0.0
@@ -42,10 +51,17 @@ class Enforcer:
         """Collective. Measure `state`, and take its sizes as the scales of rounding."""
         survey = self.limiter.survey(state)
         self.limiter.set_scales(survey)
-        self._dust_limit = _DUST * survey.size
+        self._dust_limit, self._surveyed = _DUST * survey.size, survey.extent.size
         mean = survey.size / self.limiter.cells.sum(self.limiter.mass.weights.owned.sum())
         self._hair = ROUNDING / 10 * mean
         return survey
+
+    def follow(self, state: Field, extent: Limits) -> None:
+        """Collective. Measure `state` anew if it has grown or decayed, as from zero it does."""
+        size = max(-extent.low, extent.high)
+        if not self._surveyed / _RESCALE <= size <= self._surveyed * _RESCALE:
+            self.survey(state)
+            self._surveyed = size
 
     def screen(self, final: bool) -> Limits:
         """The range outside which a stage's cells need the limiter.
@@ -109,6 +125,8 @@ class Enforcer:
             self._repay(state)
         totals[0] += scaled
         totals[2] += weight * limiter.tally.item(2)
+        if self._has_walls:
+            totals[4:] += weight * limiter.tally[3:]
         limiter.tally.fill(0)
 
     @logged("MPSRepair")
@@ -116,6 +134,12 @@ class Enforcer:
         limiter, excess = self.limiter, self.limiter.excess.owned[:, 0]
         cells = limiter.cells
         offenders = np.flatnonzero(excess)
+        for sign, most in self.refunds:
+            most = most[offenders]
+            whole = most.sum(axis=1)
+            back = np.clip(sign * excess[offenders], 0, whole)
+            excess[offenders] -= sign * back
+            self.totals[4:] -= sign * weight * (back / np.where(whole > 0, whole, 1)) @ most
         moved = abs(excess[offenders]) / limiter.mass.weights.owned[offenders].sum(axis=1)
         self.totals[1] += np.count_nonzero(moved > limiter.rounding)
         if self.on_repair:

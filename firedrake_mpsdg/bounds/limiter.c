@@ -1,10 +1,14 @@
 /* The weighted scaling limiter, as a par_loop kernel on a packet of cells, one cell to a lane. */
 
 struct limiter {
-  const double *weights, *gamma; /* for each cell: the integral of M times each basis function */
+  const double *weights; /* for each cell: the integral of M times each basis function */
+  const double *kept;    /* the same for the integral that is kept; see wall_weights.py */
+  const double *shares;  /* for each cell: the part of its change in mass that each wall takes */
+  size_t accounts;
+  const double *gamma;
   double *excess, *counts;
-  const struct settings { double low, high, rounding, negligible; } *settings;
-  struct tally { double scaled, offenders, dust; } *tally;
+  const struct settings { double low, high, rounding, negligible, slight; } *settings;
+  struct tally { double scaled, offenders, dust, inflows[]; } *tally;
 };
 
 struct cells {
@@ -16,17 +20,17 @@ struct cells {
 
 /* Spare lanes repeat the last cell. */
 INLINE void load(struct cells *c, const int32_t *number, const int32_t *end, double *state,
-                 const struct limiter *data) {
+                 const double *weight, const struct limiter *data) {
   const double *weights[LANES];
   c->count = end - number < LANES ? end - number : LANES;
   EACH_LANE {
     c->number[l] = number[l < c->count ? l : c->count - 1];
-    c->at[l] = state + c->number[l] * NODES, weights[l] = data->weights + c->number[l] * NODES;
+    c->at[l] = state + c->number[l] * NODES, weights[l] = weight + c->number[l] * NODES;
     UNROLL for (int a = 0; a < DIM; a++) c->gamma[a][l] = CENTRED ? 0 : data->gamma[c->number[l] * DIM + a];
   }
   if (end - number >= 3 * LANES) EACH_LANE UNROLL for (int i = 0; i < NODES; i += 8) {
     const size_t later = (size_t)number[2 * LANES + l] * NODES + i;
-    __builtin_prefetch(state + later), __builtin_prefetch(data->weights + later);
+    __builtin_prefetch(state + later), __builtin_prefetch(weight + later);
   }
   gather(c->u, (const double *const *)c->at);
   gather(c->weight, weights);
@@ -39,7 +43,28 @@ INLINE double sum(vec values, mask chosen) {
   return total;
 }
 
-/* Add the mass `excess` to each cell, and scale u about its weighted mean into the bounds:
+/* The cells' plain weights, which differ from the kept ones beside some walls. */
+INLINE const vec *plain_weights(const struct cells *c, const struct limiter *data, vec *room) {
+  if (data->kept == data->weights) return c->weight;
+  const double *from[LANES];
+  EACH_LANE from[l] = data->weights + c->number[l] * NODES;
+  gather(room, from);
+  return room;
+}
+
+/* Count the change in mass that the kept integral does not show as inflow through the walls. */
+INLINE void book(const struct cells *c, const struct limiter *data, const vec *plain, const vec *to) {
+  vec passed = splat(0);
+  EACH_NODE passed += (plain[i] - c->weight[i]) * (to[i] - c->u[i]);
+  for (int l = 0; l < c->count; l++) {
+    const double *shares = data->shares + c->number[l] * data->accounts;
+    for (size_t k = 0; passed[l] && k < data->accounts; k++)
+      data->tally->inflows[k] += shares[k] * passed[l];
+  }
+}
+
+/* Add the mass `excess` to each cell. With NEAREST_STEPS, move u towards the nearest bounded
+ * polynomial. Then scale it about its weighted mean into the bounds:
  *
  *   u <- mean + theta (u - mean),  theta = min(1, (mean - low) / (mean - min u), ...).
  *
@@ -64,8 +89,17 @@ INLINE void limit_lanes(struct cells *c, const struct limiter *data) {
   const mask under = least < below, over = most > above;
   const mask changes = (LANE_NUMBERS < c->count) & (under | over | ~inside | (excess != 0));
   if (!any(changes)) return;
-  /* A hair inside, so that evaluating the result cannot round it back out. */
-  vec theta = v_min(blend(under, below / least, one), blend(over, above / most, one));
+  vec room[NODES];
+  const vec *plain = plain_weights(c, data, room);
+  const vec worst = v_max(below - least, most - above);
+  const mask far = inside & (worst > settings->slight);
+  if (NEAREST_STEPS && any(far)) {
+    move_nearer(d, plain, c->weight, below, above, worst, far);
+    least = below, most = above;
+    widen(d, c->gamma, &least, &most);
+  }
+  vec theta = v_min(blend(least < below, below / least, one), blend(most > above, above / most, one));
+  /* Just inside, so that evaluating the result cannot round it back out. */
   theta = blend(inside, blend(under | over, theta * (1 - 8e-15), one), zero);
 
   vec left = excess;
@@ -75,12 +109,12 @@ INLINE void limit_lanes(struct cells *c, const struct limiter *data) {
     d[i] = blend(changes, value, c->u[i]);
     left -= c->weight[i] * (d[i] - c->u[i]);
   }
+  if (plain != c->weight) book(c, data, plain, d);
   put(c->at, d, c->count);
 
   const vec real = v_min(settings->rounding * capacity, splat(settings->negligible));
-  const mask offends = changes & ~inside & (v_fabs(left) > real);
-  const mask scaled =
-      changes & ((below - least > settings->rounding) | (most - above > settings->rounding));
+  const mask offends = changes & (((mean == low) & (left < -real)) | ((mean == high) & (left > real)));
+  const mask scaled = changes & (worst > settings->rounding);
   data->tally->dust += sum(left, changes & ~offends);
   if (any(scaled)) {
     data->tally->scaled += sum(one, scaled);
@@ -95,7 +129,7 @@ INLINE void limit_lanes(struct cells *c, const struct limiter *data) {
 static void limit(const int32_t *packet, const void *end, void *state, const void *data) {
   for (const int32_t *at = packet; at < packet + PACKET && at < (int32_t *)end; at += LANES) {
     struct cells cells;
-    load(&cells, at, end, state, data);
+    load(&cells, at, end, state, ((const struct limiter *)data)->kept, data);
     limit_lanes(&cells, data);
   }
 }
@@ -105,7 +139,7 @@ static void limit(const int32_t *packet, const void *end, void *state, const voi
 static void survey(const int32_t *packet, const void *end, void *state, const void *data, void *found) {
   for (const int32_t *at = packet; at < packet + PACKET && at < (int32_t *)end; at += LANES) {
     struct cells c;
-    load(&c, at, end, state, data);
+    load(&c, at, end, state, ((const struct limiter *)data)->weights, data);
     vec mass = splat(0), size = splat(0);
     EACH_NODE mass += c.weight[i] * c.u[i], size += v_fabs(c.weight[i] * c.u[i]);
 #define FOUND(k) AT((double *)found + k * PACKET)

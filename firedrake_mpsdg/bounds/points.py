@@ -16,6 +16,11 @@ _DEPTH = {1: 20, 2: 7, 3: 5}
 _GAMMA = 9.0
 #: The cells in one iteration of the `par_loop`: a multiple of every vector width.
 PACKET = 8
+#: Steps towards the nearest bounded polynomial. Thirty gave no smaller errors than three.
+_NEAREST_STEPS = 3
+#: Weights on the nodes and the ends: the mean of Simpson's and Gauss's rules. Being exact for
+#: quadratics, they leave u constant along any axis along which it was.
+_PROBE_WEIGHTS = (np.array([1, 0, 4, 0, 1]) / 6 + np.array([0, 5, 8, 5, 0]) / 18) / 2
 
 
 def checked_bounds_at(bounds_at: object) -> str:
@@ -47,8 +52,11 @@ def _braces(values: list) -> str:
     return repr(values).replace("[", "{").replace("]", "}")
 
 
-def limiter_source(dim: int, bounds_at: str, lobatto_points: int, centred: bool) -> str:
+def limiter_source(
+    dim: int, bounds_at: str, lobatto_points: int, centred: bool, nearest: bool
+) -> str:
     """The C of the limiter's kernels. `centred` says that γ is 0 in every cell."""
+    probes = cube.tensor(*[_PROBE_WEIGHTS] * dim)
     grids = _grids(dim, bounds_at, lobatto_points, centred)
     sizes = [[len(line) for line in grid] for grid in grids]
     settings: dict[str, object] = {
@@ -59,10 +67,14 @@ def limiter_source(dim: int, bounds_at: str, lobatto_points: int, centred: bool)
         "CENTRED": int(centred),
         "DEPTH": _DEPTH[dim] * (bounds_at == "everywhere"),
         "HOLDS_NODES": int(bounds_at != "test_set"),
+        "NEAREST_STEPS": _NEAREST_STEPS * nearest,
+        "PROBES": len(probes),
     }
     declarations = [
         f"static const int grid_size[GRIDS][DIM] = {_braces(sizes)};",
         f"static const double grid[GRIDS][DIM][LONGEST] = {_braces(grids)};",
+        f"static const double probe_weight[PROBES] = {_braces(probes.tolist())};",
         (resources.files(__package__) / "extremes.h").read_text(encoding="utf-8"),
+        (resources.files(__package__) / "nearest.h").read_text(encoding="utf-8"),
     ]
     return c_source(dim, settings, "\n".join(declarations), __package__, "limiter.c")

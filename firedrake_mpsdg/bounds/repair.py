@@ -41,10 +41,10 @@ def hand_to_neighbours(limiter: CellLimiter, state: Field, passages: Passages) -
         free = (takers >= 0).any(axis=1)
         offenders, takers = offenders[free], takers[free]
         amount = excess[offenders, None]
-        worst = cells.max(abs(amount[:, 0]) / limiter.mass.weights.all[offenders].sum(axis=1))
+        worst = cells.max(abs(amount[:, 0]) / limiter.kept.all[offenders].sum(axis=1))
         if worst <= (0 if sweep < _FEW_SWEEPS else _MATTERS * limiter.scale):
             return
-        capacity, means = limiter.mass.means(state.exchange(), takers.ravel())
+        capacity, means = limiter.mass.means(state.exchange(), takers.ravel(), limiter.kept)
         capacity = capacity.reshape(takers.shape) * (takers >= 0)
         room = _room(limiter, capacity, means.reshape(takers.shape), amount > 0)
         total = room.sum(axis=1, keepdims=True)
@@ -66,7 +66,7 @@ def spread(limiter: CellLimiter, state: Field, passages: Passages) -> float:
     cells, excess = limiter.cells, limiter.excess.owned[:, 0]
     count, part = passages.parts
     amount = cells.sum(np.bincount(part, excess, count))
-    capacity, means = limiter.mass.means(state.all, slice(cells.count))
+    capacity, means = limiter.mass.means(state.all, slice(cells.count), limiter.kept)
     room = np.where(amount[part] != 0, _room(limiter, capacity, means, amount[part] > 0), 0)
     total = cells.sum(np.bincount(part, room, count))
     placed = np.sign(amount) * np.minimum(abs(amount), total)
@@ -82,7 +82,7 @@ def repay(limiter: CellLimiter, state: Field, dust: float) -> bool:
     a bound stays there.
     """
     low, high = limiter.bounds
-    capacity, means = limiter.mass.means(state.all, slice(limiter.cells.count))
+    capacity, means = limiter.mass.means(state.all, slice(limiter.cells.count), limiter.kept)
     room = capacity * np.maximum(np.minimum(means - low, high - means), 0)
     total = limiter.cells.sum(room.sum())
     if not 4 * abs(dust) < total < np.inf:

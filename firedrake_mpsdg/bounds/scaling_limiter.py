@@ -70,7 +70,7 @@ class ScalingLimiter(Limiter):
         positive = ((mass.weights.owned > 0) & np.isfinite(mass.weights.owned)).all(axis=1)
         message = "The weight is not positive in {where}. M must be above zero everywhere."
         refuse_at(cells, cells.volumes(), ~positive, message)
-        self._limiter = CellLimiter(mass, self._method, self._bounds_at)
+        self._limiter = CellLimiter(mass, self._method, self._bounds_at, scale_only=True)
         self._limiter.set_bounds(self._bounds)
 
     def compute_bounds(self, field: Any) -> None:

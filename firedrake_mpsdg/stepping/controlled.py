@@ -141,8 +141,8 @@ class ControlledIntegrator(Integrator):
             # An old value of the explicit step will do here.
             explicit = self._explicit[1] if self._explicit[1] < math.inf else self._explicit_step()
             if self._unreviewed >= REVIEW * explicit:
-                steps, self._unreviewed = self._unreviewed / dt, 0.0
-                system.review(start, lambda: (bare, trial.inflows), steps)
+                self._unreviewed = 0.0
+                system.review(start, lambda: bare)
         system.extent = system.hull(out)
 
     def _give_up_if_short(self, t: float, dt: float, first: float, failure: Rejected) -> None:

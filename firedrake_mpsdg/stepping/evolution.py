@@ -109,7 +109,11 @@ class Evolution:
             asked = min(self.integrator.dt, longest)
             longest = min(longest, self._pace.longest(self.t, min(asked, horizon - self.start)))
         try:
+            enforcer.follow(self.state, extent)
             step = self.integrator.step(self.state, self.t, remaining, longest)
+            if self.problem.bcs or enforcer.refunds:
+                step.inflows[:] += enforcer.totals[4:]
+                enforcer.totals[4:] = 0
             if enforcer.totals[3]:
                 self._turn_back(step)
         except BaseException:
@@ -122,7 +126,7 @@ class Evolution:
         self.inflows += step.inflows
         self.why_not_proven = self.why_not_proven or step.why_not_proven
         if self.steps % REVIEW == 0 and self.scheme.name in TABLEAUX:
-            self.system.review(self.state, lambda: self.system.euler_step(self.t, step.dt), REVIEW)
+            self.system.review(self.state, lambda: self.system.euler_step(self.t, step.dt))
 
     def memory(self) -> dict[str, Any]:
         """Collective. What a restart needs besides the problem, the same on every rank."""

@@ -214,7 +214,7 @@ def _enforce(evolution: Evolution, state: Field) -> float:
     system.enforcer.survey(state)
     system.enforcer.everywhere(state)
     # Mass without room is the overshoot of a state that lies on a bound; no budget binds it.
-    system.enforcer.totals[3] = 0
+    system.enforcer.totals[3:] = 0
     if repair > _LARGE_REPAIR:
         warn(message)
     return rms(system, np.subtract(state.owned, bare, out=bare))

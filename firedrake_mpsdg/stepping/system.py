@@ -10,7 +10,7 @@ from ..bounds.cell_limiter import CellLimiter
 from ..bounds.enforcer import Enforcer
 from ..bounds.passages import Passages
 from ..bounds.policy import GivenBounds, ImpliedBounds
-from ..bounds.wall_leak import WallLeak
+from ..bounds.wall_weights import WallWeights
 from ..errors import InputError, StepError
 from ..events import logged
 from ..mesh import cube
@@ -60,10 +60,13 @@ class System:
         self.problem, self.method, self.cells, self.limit = problem, method, problem.cells, limit
         self.space = space = Discretisation(problem, method, clip=True)
         self.mass = Mass(self.cells, problem.weight, method.rule)
+        self._backend = backend
         self.operator = make_operator(space, self.mass, backend)
-        self.limiter = CellLimiter(self.mass, method, bounds_at)
+        self._walls = WallWeights(space, self.mass) if limit and bounds_at != "test_set" else None
+        self._reweighed = False
+        accounts = len(self.operator.inflows)
+        self.limiter = CellLimiter(self.mass, method, bounds_at, self._walls, accounts=accounts)
         self.enforcer = Enforcer(self.limiter)
-        self._leak = WallLeak(problem, self.limiter)
         self.weight_inputs = inputs(problem.weight)
         self.stiffness = Stiffness(space)
         self.policy = ImpliedBounds(space) if bounds is None else GivenBounds(space, bounds, limit)
@@ -90,10 +93,20 @@ class System:
         if changes.touch(self.weight_inputs):
             self.mass.refresh()
             self.limiter.refresh()
+            self._reweighed = True
         moved = self.space.follow(changes)
-        self.operator.refresh(changes | moved)
+        self._refresh(changes | moved | self.space.follow_data(changes, t))
         self.policy.notice(changes)
         self._unfit |= bool(moved) or changes.touch(self.stiffness.inputs)
+
+    def _refresh(self, changes: Changes) -> None:
+        """Collective. Pass changes on to the operator, or make a new one if the forms are new."""
+        if self.operator.forms is self.space.forms:
+            self.operator.refresh(changes)
+        else:
+            screen = self.operator.screen
+            self.operator = make_operator(self.space, self.mass, self._backend)
+            self.operator.screen = screen
 
     def admit(self, state: Field, t: float, projected: bool = False) -> None:
         """Collective. Widen the bounds for a state that the user gave, or check it; then limit it.
@@ -125,7 +138,10 @@ class System:
             self.enforcer.on_repair,
             None,
         )
+        self.limiter.heed_walls(False)
+        self.enforcer.refunds = []
         self.enforcer.everywhere(state)
+        self.limiter.heed_walls(True)
         self.enforcer.totals[:], self.enforcer.on_repair = kept, audit
 
     def hull(self, state: Field) -> Limits:
@@ -143,6 +159,8 @@ class System:
     def begin(self, t: float, dt: float, fractions: Any) -> None:
         """Collective. Prepare bounds and `states` for stages at t + fractions dt. `fit` next."""
         self._step = t, dt
+        if self.space.may_move:
+            self._refresh(self.space.follow_data(Changes(), t + dt))
         if self.policy.changes_in_time or self.policy.stale:
             self.policy.look(t + dt * np.asarray(fractions))
             self._apply_bounds()
@@ -182,11 +200,14 @@ class System:
             # `states` has slack, which u may never use. Until it changes, u itself is watched.
             self._checked = EMPTY
             self._check_taken(times[-1])
-        self.operator.refresh(self.space.fit(self.states, times[-1]))
-        self.enforcer.passages = Passages(
-            self.space, np.linspace(*self.states, 5)[[2, 4, 0, 1, 3]], times[-1]
+        self._refresh(self.space.fit(self.states, times[-1]))
+        levels = np.append(
+            self.space.kirchhoff.peaks, np.linspace(*self.states, 5)[[2, 4, 0, 1, 3]]
         )
-        self.times, self._unfit = times, False
+        self.enforcer.passages = Passages(self.space, levels, times[-1])
+        if self._walls:
+            self._walls.fit(levels, times[-1], self._reweighed)
+        self.times, self._unfit, self._reweighed = times, False, False
         self.version += 1
 
     def _check_taken(self, t: float) -> None:
@@ -205,11 +226,14 @@ class System:
             "states": list(self.states),
             "times": list(self.times),
             "slack": self.slack,
+            "space": self.space.memory(),
             "policy": self.policy.memory(),
         }
 
     def restore(self, memory: dict[str, Any], state: Field, t: float) -> None:
         """Collective. Take back what `memory` gave."""
+        if "space" in memory:
+            self.space.restore(memory["space"])
         self.policy.restore(memory["policy"])
         self.policy.look(t)
         self._apply_bounds()
@@ -222,23 +246,18 @@ class System:
         assert isinstance(self.policy, GivenBounds)
         self.policy.audit(excess, weight, *self._step, self.mass.weights.owned, self._span)
 
-    def review(
-        self, start: Field, bare_step: Callable[[], tuple[np.ndarray, np.ndarray]], steps: float
-    ) -> None:
-        """Collective. Warn of what scaling has hidden in the last `steps` steps.
+    def review(self, start: Field, bare_step: Callable[[], np.ndarray]) -> None:
+        """Collective. Warn of a wrong bound that scaling hides.
 
-        `bare_step` gives the values and the inflows of such a step from `start`, with no limiter.
+        `bare_step` gives the values after a step from `start` with no limiter.
         """
-        if not self.limit:
-            return
-        self._leak.review(start, bare_step, steps)
-        if isinstance(self.policy, GivenBounds):
-            self.policy.review(start, lambda: bare_step()[0], self._span)
+        if self.limit and isinstance(self.policy, GivenBounds):
+            self.policy.review(start, bare_step, self._span)
 
-    def euler_step(self, t: float, dt: float) -> tuple[np.ndarray, np.ndarray]:
+    def euler_step(self, t: float, dt: float) -> np.ndarray:
         """Collective. A `bare_step` for the explicit schemes."""
         self.operator.stage(out := self.operator.new_state(), self.state, t, dt)
-        return out.owned, dt * self.operator.inflows
+        return out.owned
 
     @property
     def _span(self) -> float:

@@ -1,0 +1,140 @@
+"""The integral that the limiter keeps in cells at a wall whose flux depends on u.
+
+The limiter changes a cell by some δ. Beside such a wall, the part of δ nearest to it leaves at
+once, and only ∫ M z δ stays in the body, where z is the steady adjoint solution. Keeping ∫ M δ = 0
+there would pump mass through the wall at every stage. So the limiter keeps ∫ M z u, and the change
+in ∫ M u counts as flux through that wall.
+
+z is continuous and multilinear, and 1 at every vertex that is not on such a wall.
+"""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from .. import _firedrake
+from ..mesh import cube
+from ..mesh.cells import Field, Sites
+from ..pointwise.dependencies import derivative, is_zero
+from ..pointwise.sampler import Sampler
+from ..problem.conditions import Dirichlet, Outflow
+from ..space.discretisation import Discretisation
+from ..space.mass import Mass
+
+#: Transport along a wall counts this much against diffusion through it. So a wall that is far
+#: slower than the rest of its cell, and passes next to nothing, is treated as a closed one.
+_SIDEWAYS = 1e-3
+#: A cell with z below this at all its vertices lies between walls, and keeps its plain mass.
+_LEAST_INSIDE = 0.1
+
+
+def retained_at_wall(peclet: np.ndarray, resistance: np.ndarray) -> np.ndarray:
+    """z on a wall over z one cell in, for Pe = v h / A and a resistance A / (α h).
+
+    Over a cell s in [0, 1], z is proportional to resistance + (1 − exp(−Pe s)) / Pe. This takes the
+    line that fits it best.
+    """
+    # Below this range the formulas cancel, and beyond either end the result hardly changes.
+    peclet = np.clip(peclet, 1e-3, 1e12)
+    mean = -np.expm1(-peclet) / peclet
+    moment = (mean - np.exp(-peclet)) / peclet
+    at_wall = (1 - 4 * mean + 6 * moment) / peclet
+    inside = (1 + 2 * mean - 6 * moment) / peclet
+    return 1 - (inside - at_wall) / (resistance + inside)
+
+
+class WallWeights:
+    """Call `fit` before the attributes are read.
+
+    Attributes
+    ----------
+    kept : Field
+        ∫ M z v for each basis function v. Without such walls it is the plain `Mass.weights`.
+    shares : Field
+        For each cell, the part of its change in mass that goes to each entry of `Operator.inflows`.
+    """
+
+    def __init__(self, space: Discretisation, mass: Mass) -> None:
+        problem, fluxes = space.problem, space.fluxes
+        self._cells = cells = problem.cells
+        self._mass = mass
+        a, velocity, n = fluxes.diffusivity, fluxes.velocity, fluxes.n
+        width = fluxes.width.expression
+        speed = abs(ufl.dot(velocity, n)) + _SIDEWAYS * ufl.sqrt(ufl.dot(velocity, velocity))
+        along = (ufl.tr(a) if a.ufl_shape else a) - ufl.dot(a * n, n)
+        rates = [ufl.dot(a * n, n) / width, speed + _SIDEWAYS * along / width]
+        self._walls: list[tuple[int, Sampler, Sites]] = []
+        for account, (wall, sites) in enumerate(zip(problem.bcs, problem.walls, strict=True), 1):
+            if is_zero(a) or isinstance(wall, Outflow):
+                continue
+            transfer = []
+            if not isinstance(wall, Dirichlet):
+                transfer = [-derivative(fluxes.inflow(wall, clip=False), problem.u)]
+            if not any(map(is_zero, transfer)):
+                sampler = problem.sampler([*rates, *transfer], cube.NODES, True)
+                self._walls.append((account, sampler, sites))
+        self.kept, self.shares = mass.weights, Field(cells, 1)
+        if self._walls:
+            self.kept, self.shares = Field(cells, cells.nodes), Field(cells, 1 + len(problem.bcs))
+            self._prepare_vertices()
+
+    def _prepare_vertices(self) -> None:
+        cells = self._cells
+        space = fd.FunctionSpace(cells.mesh, "CG", 1)
+        self._vertices = _firedrake.cell_nodes(space)[: cells.count]
+        self._at_nodes = _firedrake.tabulate(space, cube.grid(*[cube.NODES] * cells.dim))
+        centres = 0.5 + np.kron(np.eye(cells.dim), [[-0.5], [0.5]])
+        self._on_face = _firedrake.tabulate(space, centres) > 1e-9
+        self._sums = fd.Function(fd.VectorFunctionSpace(cells.mesh, "CG", 1, dim=2))
+        self._losses: list[np.ndarray] = []
+
+    def fit(self, states: np.ndarray, time: Any, reweighed: bool) -> None:
+        """Collective. Choose z for coefficients at these states and this time."""
+        if not self._walls:
+            return
+        cells = self._cells
+        losses = [_lost(*sampler(sites, states, time)) for _, sampler, sites in self._walls]
+        same = len(self._losses) and all(map(np.array_equal, losses, self._losses))
+        if not (reweighed or cells.any(not same)):
+            return
+        self._losses = losses
+        lost = np.zeros(self._vertices.shape)
+        self.shares.all[:] = 0
+        for (account, _, sites), loss in zip(self._walls, losses, strict=True):
+            at_vertices = self._to_vertices(sites, loss)
+            self.shares.owned[:, account] = at_vertices.sum(axis=1)
+            lost = np.maximum(lost, at_vertices)
+        rows = np.flatnonzero(lost.any(axis=1) & (1 - lost.min(axis=1) > _LEAST_INSIDE))
+        self.shares.owned[rows] /= self.shares.owned[rows].sum(axis=1, keepdims=True)
+        to_own = cells.frames.permutations(3)[cells.frames.inverse[cells.element_frame[rows]]]
+        self.kept.owned[:] = self._mass.weights.owned
+        self.kept.owned[rows] *= np.take_along_axis(1 - lost[rows] @ self._at_nodes.T, to_own, 1)
+        self.kept.exchange()
+
+    def _to_vertices(self, sites: Sites, values: np.ndarray) -> np.ndarray:
+        """Collective. The mean over the faces at each vertex, as an array [owned cell, vertex]."""
+        cells, dat = self._cells, self._sums.dat
+        faces = cells.element_faces(sites.cells[0], sites.frames[0])
+        face, corner = np.nonzero(self._on_face[faces])
+        sums = _firedrake.whole_array(dat)
+        sums[:] = 0
+        terms = np.column_stack([values[face], np.ones(len(face))])
+        np.add.at(sums, self._vertices[sites.cells[0, face], corner], terms)
+        if cells.comm.size > 1:
+            _firedrake.halo_sum(dat)
+            _firedrake.halo_begin(dat)
+            _firedrake.halo_end(dat)
+        return (sums[:, 0] / np.maximum(sums[:, 1], 1))[self._vertices]
+
+
+def _lost(*speeds: np.ndarray) -> np.ndarray:
+    """1 − z on each face, from A/h, v and any α, which are arrays [state, face, point]."""
+    diffusion, convection, *transfer = (
+        np.where(np.isfinite(speed), speed, 0).max(axis=0).clip(0).mean(axis=1) for speed in speeds
+    )
+    with np.errstate(all="ignore"):
+        resistance = diffusion / transfer[0] if transfer else np.zeros_like(diffusion)
+        lost = 1 - retained_at_wall(convection / diffusion, resistance)
+    return np.where(diffusion > 0, lost, 0.0)
