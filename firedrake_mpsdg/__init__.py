@@ -11,6 +11,7 @@ if _find_spec("firedrake") is None:
         name="firedrake",
     )
 
+from . import _support  # noqa: F401  (checks Firedrake before any module relies on it)
 from .bounds.scaling_limiter import ScalingLimiter
 from .errors import MPSError, MPSWarning
 from .fokker_planck import FokkerPlanckProblem

@@ -1,15 +1,19 @@
 """Every use of a private or undocumented name of Firedrake, PyOP2 and FInAT.
 
-Check this file first when moving to another Firedrake release.
+Check this file first when moving to another Firedrake release. `_support.py` looks for the names
+that it imports before it is loaded.
 """
 
+import contextlib
 import ctypes
 import hashlib
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from finat.element_factory import as_fiat_cell
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule, TensorProductQuadratureRule
@@ -18,22 +22,44 @@ from firedrake.assemble import get_assembler
 from firedrake.slope_limiter.limiter import Limiter
 from gem.interpreter import evaluate
 from pyop2 import compilation, op2
+from pyop2.configuration import configuration
 from pyop2.global_kernel import compile_global_kernel
+from ufl.corealg.traversal import unique_pre_traversal
+
+from .errors import InputError
 
 __all__ = ["Limiter"]
 
-# PyOP2 compiles with -ffast-math, which would drop our tests for NaN and reorder the sums that
-# keep a constant state exactly constant. Later flags override its own.
-_FLAGS = (
-    *("-fno-fast-math", "-fno-math-errno", "-fno-trapping-math", "-ffp-contract=fast"),
-    *("-O2", "-ftree-vectorize", "-fopenmp-simd", "-fno-strict-aliasing"),
-    *("-Wno-unused", "-Wno-psabi"),
+#: For our own C. They come before PYOP2_CFLAGS, which may override them.
+_TUNING = "-O2 -ftree-vectorize -fopenmp-simd -Wno-unused -Wno-psabi"
+#: These come last. PyOP2 compiles with -ffast-math, which would drop our tests for NaN and reorder
+#: the sums that keep a constant state exactly constant.
+_STRICT = (
+    "-fno-fast-math -fno-finite-math-only -fno-unsafe-math-optimizations -fno-math-errno "
+    "-fno-trapping-math -ffp-contract=fast -fno-strict-aliasing"
 )
+#: With GCC, PYOP2_LDFLAGS ends the command that also compiles, so these are taken out of it.
+_FAST_MATH = re.compile(r"(?<!\S)(-Ofast|-f\S*math\S*)")
+
+
+@contextlib.contextmanager
+def _compiling_with(first: str, last: str) -> Iterator[None]:
+    """Put flags around the user's PYOP2_CFLAGS. No argument of PyOP2's can follow those."""
+    cflags = configuration["cflags"]
+    ldflags = configuration["ldflags"]
+    configuration.unsafe_reconfigure(
+        cflags=f"{first} {cflags} {last}", ldflags=_FAST_MATH.sub("", ldflags)
+    )
+    try:
+        yield
+    finally:
+        configuration.unsafe_reconfigure(cflags=cflags, ldflags=ldflags)
 
 
 def load_library(source: str, comm: Any) -> ctypes.CDLL:
     """Collective. Compile C through PyOP2's compiler and its caches."""
-    return compilation.load(source, "c", cppargs=_FLAGS, ldargs=("-lm",), comm=comm)
+    with _compiling_with(_TUNING, _STRICT):
+        return compilation.load(source, "c", ldargs=("-lm",), comm=comm)
 
 
 def compiled_par_loop(
@@ -47,24 +73,107 @@ def compiled_par_loop(
     """
     # Loopy's caches tell C kernels apart by their names alone.
     unique = f"{name}_{hashlib.sha1(source.encode()).hexdigest()[:12]}"
-    kernel = op2.Kernel(
-        f"#define {name} {unique}\n{source}\n#undef {name}\n", unique, ldargs=_FLAGS
-    )
+    kernel = op2.Kernel(f"#define {name} {unique}\n{source}\n#undef {name}\n", unique)
     packets = op2.Set(1, comm=comm)
     numbers = op2.Dat(packets**width, dtype=np.int32)(op2.READ)
     others = [op2.PassthroughArg(op2.OpaqueType("void *"), 0) for _ in range(pointers)]
-    return compile_global_kernel(op2.ParLoop(kernel, packets, numbers, *others).global_kernel, comm)
+    loop = op2.ParLoop(kernel, packets, numbers, *others)
+    with _compiling_with(_TUNING, _STRICT):
+        return compile_global_kernel(loop.global_kernel, comm)
+
+
+def compiles(node: Any) -> bool:
+    """Whether C has this operation. Its Bessel functions are J and Y of whole order."""
+    if not isinstance(node, ufl.classes.BesselFunction):
+        return True
+    whole = float(node.ufl_operands[0]).is_integer()
+    return whole and isinstance(node, (ufl.classes.BesselJ, ufl.classes.BesselY))
+
+
+def _parts(form_or_expression: Any) -> Iterator[Any]:
+    if isinstance(form_or_expression, ufl.Form):
+        for integral in form_or_expression.integrals():
+            yield from unique_pre_traversal(integral.integrand())
+    else:
+        yield from unique_pre_traversal(form_or_expression)
+
+
+def check_compiles(form_or_expression: Any) -> None:
+    """Refuse what Firedrake fails on or gets wrong. It cuts a Bessel function's order to an int."""
+    integrals = form_or_expression.integrals() if isinstance(form_or_expression, ufl.Form) else ()
+    for integral in integrals:
+        averaged = any(isinstance(n, ufl.classes.CellAvg) for n in _parts(integral.integrand()))
+        if averaged and integral.integral_type() != "cell":
+            raise InputError(
+                "Firedrake cannot assemble cell_avg on facets, so only a source may hold it here. "
+                "Project the averaged formula into a DQ0 Function and use the Function."
+            )
+    for node in _parts(form_or_expression):
+        if isinstance(node, fd.Function) and any(dat.dtype != np.float64 for dat in node.dat):
+            raise InputError(
+                f"Firedrake cannot assemble {node.name()}, whose values are not doubles. Copy "
+                "its dat.data into a Function that is made without dtype."
+            )
+        if not compiles(node):
+            raise InputError(
+                f"Firedrake cannot assemble bessel_{type(node).__name__[-1]} of order "
+                f"{float(node.ufl_operands[0]):g}; it has only J and Y of whole order. MPSStepper "
+                "with backend='auto' takes the others if their argument is free of u and t. "
+                "Otherwise fill a Function from scipy.special, and update it between steps."
+            )
+
+
+def may_hide_nan(node: Any) -> bool:
+    """Whether `node` is a min_value or max_value of a formula that may be undefined somewhere."""
+    kinds = ufl.classes
+    partial = (kinds.Sqrt, kinds.Ln, kinds.Asin, kinds.Acos, kinds.Division, kinds.BesselFunction)
+    return isinstance(node, (kinds.MinValue, kinds.MaxValue)) and any(
+        isinstance(part, partial)
+        or (isinstance(part, kinds.Power) and not isinstance(part.ufl_operands[1], kinds.IntValue))
+        for part in unique_pre_traversal(node)
+    )
+
+
+def faithful(function: Callable[..., Any], form_or_expression: Any) -> Callable[..., Any]:
+    """Make a `function` that compiles and runs UFL give the values that the graph gives.
+
+    max_value is C's fmax, which passes over a NaN. Under -ffast-math that is left to chance.
+    """
+    if not any(map(may_hide_nan, _parts(form_or_expression))):
+        return function
+    return _compiling_with("", "-fno-finite-math-only")(function)
 
 
 def one_form_assembler(form: Any) -> Callable[..., Any]:
     """Return `assemble(tensor=...)` for a linear form, with all set-up done once."""
-    return get_assembler(form).assemble
+    check_compiles(form)
+    return faithful(get_assembler(form).assemble, form)
 
 
 def interpolator(expression: Any, target: Any) -> Callable[[], Any]:
     """Collective. Return `target.interpolate(expression)` as a function, with set-up done once."""
+    check_compiles(expression)
     symbolic = fd.interpolate(expression, target.function_space())
-    return fd.get_interpolator(symbolic)._get_callable(tensor=target)
+    return faithful(fd.get_interpolator(symbolic)._get_callable(tensor=target), expression)
+
+
+def viewed(function: Any) -> tuple[Any, int] | None:
+    """If `function` is `k.sub(i)` of a vector or tensor k: a `Function` with k's values, and i."""
+    space = function.function_space()
+    if not isinstance(function.dat, op2.DatView) or space.parent is None:
+        return None
+    return fd.Function(space.parent, val=function.dat._parent), space.component
+
+
+def quadrature_points(space: Any) -> np.ndarray:
+    """The reference points of a "Quadrature" space, in the order of its basis functions."""
+    element = space.finat_element
+    return getattr(element, "base_element", element)._rule.point_set.points
+
+
+def storage(dat: Any) -> np.ndarray:
+    """The array that holds a `Dat`, a `Global` or a view of either, with all its components."""
+    return (dat._parent if isinstance(dat, op2.DatView) else dat)._data
 
 
 def whole_array(dat: Any) -> np.ndarray:

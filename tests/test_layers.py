@@ -3,7 +3,8 @@ import ast
 from support import ROOT
 
 LAYERS = [
-    *("errors", "events", "_firedrake", "mesh", "pointwise", "problem", "method", "space"),
+    *("errors", "_support"),
+    *("events", "_firedrake", "mesh", "pointwise", "problem", "method", "space"),
     *("operators", "bounds", "stepping", "run", "stepper", "fokker_planck", "mesh_transfer"),
     "__init__",
 ]

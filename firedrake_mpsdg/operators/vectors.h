@@ -3,6 +3,10 @@
 #include <stddef.h>
 #include <stdint.h>
 
+#if __FINITE_MATH_ONLY__
+#error "These kernels must see NaN. Take -ffast-math and -ffinite-math-only out of the compiler's flags."
+#endif
+
 #if defined(__AVX512F__) && !defined(NARROW)
 #define LANES 8
 #define LANE_NUMBERS ((mask){0, 1, 2, 3, 4, 5, 6, 7})
@@ -50,6 +54,9 @@ INLINE vec v_select(vec test, vec yes, vec no) { return blend(test != 0, yes, no
   }
 INLINE vec v_min(vec a, vec b) LANEWISE(a[l] < b[l] ? a[l] : b[l])
 INLINE vec v_max(vec a, vec b) LANEWISE(a[l] > b[l] ? a[l] : b[l])
+/* The same, but if one operand is NaN they give the other, as C's fmin and fmax do. */
+INLINE vec v_fmin(vec a, vec b) { return blend(b == b, v_min(a, b), a); }
+INLINE vec v_fmax(vec a, vec b) { return blend(b == b, v_max(a, b), a); }
 INLINE vec v_sqrt(vec a) LANEWISE(sqrt(a[l]))
 
 #if defined(__GLIBC__) && defined(__x86_64__) && !defined(__clang__)

@@ -36,6 +36,7 @@ def checked_cells(space: Any) -> Cells:
             f"The space is {element}, but the method needs discontinuous quadratics: "
             f"FunctionSpace(mesh, {'DG' if dim == 1 else 'DQ'!r}, 2)."
         )
+    _check_vertices(space.mesh())
     cells = Cells(space.mesh())
     _check_shapes(cells)
     return cells
@@ -44,6 +45,8 @@ def checked_cells(space: Any) -> Cells:
 def _check_mesh(mesh: Any) -> None:
     if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
         raise InputError("Bounds need real numbers. Use a Firedrake that is built in real mode.")
+    if np.dtype(fd.PETSc.ScalarType) != np.float64:
+        raise InputError("The kernels need double precision. Use a Firedrake that is built so.")
     if not mesh.extruded and len(mesh.dm_cell_types) > 1:
         raise InputError(
             f"The mesh has mixed cells, such as triangles among quadrilaterals. {_GMSH}"
@@ -65,6 +68,19 @@ def _check_mesh(mesh: Any) -> None:
             "The columns have different numbers of layers. Extrude with one number of layers and "
             "move the vertices to follow the terrain."
         )
+
+
+def _check_vertices(mesh: Any) -> None:
+    """Collective."""
+    points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+    bad = points[~np.isfinite(points).all(axis=1)]
+    message = None
+    if len(bad):
+        message = (
+            f"The mesh has a vertex at ({', '.join(f'{x:.6g}' for x in bad[0])}), which is NaN or "
+            "infinite. Check the mesh file, or the formula that moved the vertices."
+        )
+    raise_on_all(mesh.comm, message)
 
 
 def refuse_at(
