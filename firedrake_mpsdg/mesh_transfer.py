@@ -19,6 +19,7 @@ from .method.quadrature import Rule
 from .pointwise.dependencies import nodes
 from .pointwise.sampler import Map, Sampler
 from .problem import coefficients
+from .problem.adjoint import refuse_if_recording
 from .problem.limits import Limits, checked_bounds
 from .problem.mesh_checks import checked_cells, refuse_at
 from .space.mass import Mass
@@ -144,6 +145,7 @@ def transfer(
     bounds_at : {"nodes", "test_set", "everywhere"}
         Where the bounds hold, as for `MPSStepper`.
     """
+    refuse_if_recording("transfer")
     limits, bounds_at = checked_bounds(bounds), checked_bounds_at(bounds_at)
     for name, function in (("source", source), ("target", target)):
         if not isinstance(function, fd.Function):

@@ -8,6 +8,7 @@ from .bounds.points import checked_bounds_at
 from .errors import checked_keywords
 from .method.ddg import DDG, DEFAULT_METHOD, checked_method
 from .operators.choose import checked_backend
+from .problem.adjoint import refuse_if_recording
 from .problem.limits import checked_bounds
 from .problem.problem import ConvectionDiffusionProblem, checked_problem
 from .run import loop, plots
@@ -87,6 +88,7 @@ class MPSStepper:
         record_every: int | None = None,
         restart: Checkpoint | None = None,
     ) -> None:
+        refuse_if_recording("MPSStepper")
         choices = Scheme(scheme, dt, bool(prove), rtol, atol, solver_parameters, options_prefix)
         problem, method = checked_problem(problem), choices.suited(checked_method(method))
         limits = None if bounds is None else checked_bounds(bounds)

@@ -12,6 +12,7 @@ from ..mesh.nodal import NodalValues
 from ..method.ddg import DDG
 from ..pointwise.dependencies import Watch, inputs
 from ..problem import coefficients
+from ..problem.adjoint import refuse_if_recording
 from ..problem.limits import checked_bounds
 from ..problem.mesh_checks import checked_cells, refuse_at
 from ..space.mass import Mass
@@ -82,6 +83,7 @@ class ScalingLimiter(Limiter):
 
     def apply(self, field: Any) -> None:
         """Collective. Limit `field` in place; refuse it, unchanged, if a mean is out of bounds."""
+        refuse_if_recording("ScalingLimiter")
         space = field.function_space() if isinstance(field, fd.Function) else None
         if space is None or (space.mesh(), space.ufl_element()) != (
             self._space.mesh(),

@@ -6,6 +6,7 @@ from typing import Any
 
 from ..errors import MPSError
 from ..events import logged
+from ..problem.adjoint import refuse_if_recording
 from ..stepping.evolution import Evolution
 from .checkpoint import write_checkpoint
 from .history import History, Recorder
@@ -102,6 +103,7 @@ class Driver:
 
     def absorb(self) -> None:
         """Collective. Take in the user's assignments. `publish` comes before they look again."""
+        refuse_if_recording("MPSStepper")
         self.evolution.absorb()
         self._published, self._report = False, None
 
