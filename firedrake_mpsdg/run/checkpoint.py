@@ -1,10 +1,12 @@
 """The checkpoint file: a Firedrake `CheckpointFile` with one group of our own.
 
 The group's attribute `format` is the version of what follows. Its dataset `record` is JSON text,
-in which {"function": name, "checksum": n} stands for a `Function` in the file. A reader ignores
-keys that it does not know, so `format` goes up only when a key changes its meaning.
+in which {"function": name, "checksum": n} stands for a `Function` in the file, and {"parts": [...]}
+for a mixed one. A reader ignores keys that it does not know, so `format` goes up only when a key
+changes its meaning.
 """
 
+import itertools
 import json
 import os
 from collections.abc import Callable, Mapping
@@ -18,7 +20,7 @@ import numpy as np
 from ..errors import InputError, checked_keywords, one_of
 from ..events import logged
 from ..mesh.cells import Cells, Field
-from .files import FileError, PathLike, as_function, checked_path, on_first_rank
+from .files import FileError, PathLike, as_function, checked_path, copy_of, on_first_rank
 
 FORMAT = 1
 _GROUP = "firedrake_mpsdg"
@@ -53,8 +55,11 @@ class Checkpoint:
             with fd.CheckpointFile(str(path), "r", comm=comm) as file:
                 self.mesh = file.load_mesh(record["mesh"])
                 self._verify(self.mesh.coordinates, record["coordinates"])
-                record = _mapped(record, lambda value, _: self._loaded(file, value))
-            self._memory, self._fields = record["memory"], record["fields"]
+                self._memory = _mapped(record["memory"], lambda value, _: self._loaded(file, value))
+                self._fields = {
+                    name: self._loaded_field(file, name, entry)
+                    for name, entry in record["fields"].items()
+                }
             self.t, self.u = self._memory["evolution"]["t"], self._memory["evolution"]["state"]
             self.u.rename(record["unknown"])
         except (KeyError, ValueError, RuntimeError, OSError) as error:
@@ -66,6 +71,18 @@ class Checkpoint:
         function = file.load_function(self.mesh, value["function"])
         self._verify(function, value["checksum"])
         return function
+
+    def _loaded_field(self, file: Any, name: str, entry: dict[str, Any]) -> Any:
+        if "parts" not in entry:
+            field = self._loaded(file, entry)
+            field.rename(name)
+            return field
+        parts = [self._loaded(file, part) for part in entry["parts"]]
+        field = fd.Function(fd.MixedFunctionSpace([p.function_space() for p in parts]), name=name)
+        for target, part, saved in zip(field.subfunctions, parts, entry["parts"], strict=True):
+            target.dat.data[:] = part.dat.data_ro
+            target.rename(saved["name"])
+        return field
 
     @staticmethod
     def _verify(function: Any, checksum: int | None) -> None:
@@ -100,6 +117,7 @@ def write_checkpoint(
     partial, comm, mesh = path.with_name(path.name + ".partial"), cells.comm, cells.mesh
     # Making the file first shows a bad path on one rank, and not inside parallel HDF5.
     on_first_rank(comm, lambda: partial.write_bytes(b""))
+    numbers = itertools.count()
     with fd.CheckpointFile(str(partial), "w", comm=comm) as file:
 
         def saved(value: Any, name: str) -> Any:
@@ -107,16 +125,21 @@ def write_checkpoint(
                 function = as_function(cells, value)
                 file.save_function(function, name=name)
                 return {"function": name, "checksum": _checksum(function)}
-            if isinstance(value, fd.Function):
-                # Firedrake stores some elements through a projection, which changes the last bits.
-                file.save_function(value)
-                return {"function": value.name(), "checksum": None}
             return value.tolist() if isinstance(value, (np.ndarray, np.generic)) else value
+
+        def saved_field(field: Any) -> dict[str, Any]:
+            if len(field.function_space()) > 1:
+                return {"parts": [saved_field(p) | {"name": p.name()} for p in field.subfunctions]}
+            # HDF5 reads a name as a path, so the user's names stay in the record.
+            name = f"{_GROUP}.field_{next(numbers)}"
+            file.save_function(copy_of(field, name))
+            # Firedrake stores some elements through a projection, which changes the last bits.
+            return {"function": name, "checksum": None}
 
         file.save_mesh(mesh)
         record = {"mesh": mesh.name, "coordinates": _checksum(mesh.coordinates), "unknown": unknown}
-        record |= {"memory": memory, "fields": {field.name(): field for field in fields}}
-        record = _mapped(record, saved)
+        record = _mapped(record | {"memory": memory}, saved)
+        record["fields"] = {field.name(): saved_field(field) for field in fields}
     on_first_rank(comm, lambda: _seal(partial, path, record))
 
 

@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 
 import firedrake as fd
 
+from .. import _firedrake
 from ..errors import InputError, InputTypeError, MPSError
 from ..mesh.cells import Cells, Field
 
@@ -71,6 +72,22 @@ def checked_fields(fields: Any, u: Any) -> list[Any]:
             raise InputError(f"Two fields are named {field.name()!r}. Rename one.")
         names.append(field.name())
     return fields
+
+
+def copy_of(function: Any, name: str) -> Any:
+    """Collective. The values of a `Function` that is not mixed, in a plain space under `name`.
+
+    Firedrake's writers cannot take a view of one component, or a space with a boundary set.
+    """
+    space = function.function_space()
+    copy = fd.Function(fd.FunctionSpace(space.mesh(), space.ufl_element()), name=name)
+    if not space.boundary_set:
+        copy.dat.data[:] = function.dat.data_ro.reshape(copy.dat.data_ro.shape)
+    else:
+        # Such a space numbers its nodes in another order.
+        values = function.dat.data_ro_with_halos[_firedrake.cell_nodes(space)]
+        copy.dat.data_wo_with_halos[_firedrake.cell_nodes(copy.function_space())] = values
+    return copy
 
 
 def as_function(cells: Cells, field: Field) -> Any:

@@ -1,8 +1,9 @@
 """A time series for ParaView."""
 
+import html
 import math
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,33 @@ import numpy as np
 from .. import _firedrake
 from ..errors import InputError
 from ..mesh.nodal import NodalValues
+from ..pointwise.fields import block_entries
 from ..problem.limits import Limits
 from ..stepping.evolution import Evolution
-from .files import on_first_rank
+from .files import copy_of, on_first_rank
 
 _ENTRY = re.compile(r'<DataSet timestep="([^"]+)" file="[^"]+" />\n')
 _LIMITED = "times_limited"
+#: VTK's vectors have three entries, and its tensors three by three.
+_LONGEST_AXIS = 3
+
+
+def _escaped(name: str) -> str:
+    """`name` as an XML attribute in ASCII. Firedrake writes it just as it is given."""
+    return html.escape(name).encode("ascii", "xmlcharrefreplace").decode()
+
+
+def _arrays(field: Any, name: str) -> Iterator[Any]:
+    """Collective. Copies of `field`, or of its parts if VTK has no array of its shape."""
+    shape = field.ufl_shape
+    if len(field.function_space()) > 1:
+        for part in field.subfunctions:
+            yield from _arrays(part, part.name())
+    elif len(shape) <= 2 and max(shape, default=0) <= _LONGEST_AXIS:
+        yield copy_of(field, _escaped(name))
+    else:
+        for index, component in block_entries(field).items():
+            yield from _arrays(field.sub(component), f"{name}{list(index)}")
 
 
 class VTKSeries:
@@ -37,15 +59,19 @@ class VTKSeries:
     def __init__(self, path: Path, evolution: Evolution, resumed_at: float | None) -> None:
         if path.suffix != ".pvd":
             raise InputError(f"{path.name} cannot hold a VTK series. Give a name ending in .pvd.")
+        if not path.name.isascii() or set(path.name) & set('&<"'):
+            raise InputError(
+                f"Firedrake cannot list {path.name} in a VTK series. Give the file a name in "
+                'ASCII, without &, < or ".'
+            )
         self._path, self._evolution, cells = path, evolution, evolution.system.cells
         # These are VTK's own points. Filling them here keeps rounding from crossing a bound.
         space = fd.FunctionSpace(
             cells.mesh, "DG" if cells.dim == 1 else "DQ", 2, variant="equispaced"
         )
         self._nodal = NodalValues(space, cells)
-        self._own = [
-            fd.Function(space, name=n) for n in (evolution.problem.solution.name(), _LIMITED)
-        ]
+        names = evolution.problem.solution.name(), _LIMITED
+        self._own = [fd.Function(space, name=_escaped(name)) for name in names]
         self._names: list[str] | None = None
         self._open(lambda time: resumed_at is not None and time <= resumed_at)
 
@@ -67,11 +93,13 @@ class VTKSeries:
 
     def write(self, fields: list[Any]) -> None:
         """Collective. Add the published state; it replaces any entries that are not earlier."""
-        evolution, system, names = (
-            self._evolution,
-            self._evolution.system,
-            [f.name() for f in fields],
-        )
+        evolution, system = self._evolution, self._evolution.system
+        arrays = [array for field in fields for array in _arrays(field, field.name())]
+        names = [html.unescape(array.name()) for array in arrays]
+        taken = [evolution.problem.solution.name(), _LIMITED, *names]
+        for name in names:
+            if taken.count(name) > 1:
+                raise InputError(f"Two arrays would be named {name!r}. Rename one of the fields.")
         if self._names not in (None, names):
             raise InputError(
                 f"{self._path.name} was begun with the fields {self._names}, and now gets {names}. "
@@ -86,5 +114,5 @@ class VTKSeries:
         bounds = system.bounds if problem.solution is problem.u else Limits(0.0)
         self._nodal.write(self._own[0], state, bounds if system.limit else None)
         self._nodal.write(self._own[1], np.broadcast_to(counts, state.shape))
-        self._file.write(*self._own, *fields, time=evolution.t)
+        self._file.write(*self._own, *arrays, time=evolution.t)
         self.last = evolution.t
