@@ -29,6 +29,14 @@ _MULTIGRID = {
     "mg_coarse_mg_levels_ksp_type": "richardson",
     "mg_coarse_mg_levels_pc_type": "sor",
 }
+#: Kinds of Newton's method. A stage is judged by the size of its last update, which measures the
+#: error only if the update solves with the Jacobian.
+_NEWTON = ("newtonls", "newtontr", "newtontrdc", "vinewtonrsls", "vinewtonssls")
+#: Krylov methods whose own test for convergence holds for a matrix that is not symmetric.
+_SELF_CHECKING = ("gmres", "fgmres", "lgmres", "gcr", "bcgs", "bcgsl", "richardson")
+#: Any other linear solve is repeated on its residual, to the tolerance of `_KRYLOV`. In a steady
+#: state the residual is rounding from the start, so an update near rounding ends it too.
+_REFINEMENT = {"snes_rtol": 1e-9, "snes_stol": 1e-12}
 
 
 def check_solver_choices(parameters: Any, prefix: Any) -> None:
@@ -45,7 +53,11 @@ def solver_options(
     cells: Cells, parameters: Mapping[str, Any] | None, prefix: str | None, newton: bool
 ) -> Any:
     """Collective. An `OptionsManager`. As in Firedrake, the command line overrides `parameters`."""
-    options = petsctools.OptionsManager(dict(parameters or {}), prefix, default_prefix="mpsdg_")
+    given = dict(parameters or {})
+    if given.get("snes_type") == "ksponly":
+        # It is the default wherever one linear solve gives the answer, and is wrong elsewhere.
+        del given["snes_type"]
+    options = petsctools.OptionsManager(given, prefix, default_prefix="mpsdg_")
     chosen, count = options.parameters, cells.sum(cells.count)
 
     def default(values: Mapping[str, Any]) -> None:
@@ -80,14 +92,45 @@ def solver_options(
     else:
         default(_KRYLOV | {"mat_type": "aij"} | ({"ksp_rtol": 1e-5} if newton else {}))
         default(_MULTIGRID if chosen["pc_type"] == "mg" else {})
-    default({"snes_type": "newtonls" if newton else "ksponly"})
-    default({"snes_linesearch_type": "basic", "snes_max_it": 25} if newton else {})
+    iterated = newton or not _solves_at_once(chosen)
+    default({"snes_type": "newtonls" if iterated else "ksponly"})
+    default({"snes_linesearch_type": "basic", "snes_max_it": 25} if iterated else {})
+    default(_REFINEMENT if iterated and not newton else {})
+    _check_stage_is_solved(chosen, iterated)
+    if chosen["pc_type"] == "mg" and str(chosen["pc_mg_levels"]) != "2":
+        raise InputError(
+            f"pc_mg_levels={chosen['pc_mg_levels']!r} is not available: the two levels are DQ2 and "
+            "continuous Q1. Leave it out; the 'mg_coarse_' options govern the levels below Q1."
+        )
     if chosen["mat_type"] not in ("aij", "baij"):
         raise InputError(
             f"mat_type={chosen['mat_type']!r} is not available. Choose 'aij' or 'baij'; for steps "
             "without a matrix, use scheme='rkl2'."
         )
     return options
+
+
+def _solves_at_once(chosen: Mapping[str, Any]) -> bool:
+    """Whether a linear solve that reports success is known to have solved the system."""
+    if chosen["ksp_type"] == "preonly":
+        return chosen["pc_type"] == "lu"
+    untested = chosen.get("ksp_convergence_test") == "skip" or chosen.get("ksp_norm_type") == "none"
+    return chosen["ksp_type"] in _SELF_CHECKING and not untested
+
+
+def _check_stage_is_solved(chosen: Mapping[str, Any], iterated: bool) -> None:
+    """Refuse options with which a stage that is far from solved could be accepted."""
+    allowed = _NEWTON if iterated else ("ksponly", *_NEWTON)
+    if chosen["snes_type"] not in allowed:
+        raise InputError(
+            f"snes_type={chosen['snes_type']!r} is not available here: it may stop far from the "
+            f"solution of a stiff stage. Leave it out, or choose from {', '.join(map(repr, allowed))}."
+        )
+    if iterated and chosen.get("snes_convergence_test") == "skip":
+        raise InputError(
+            "snes_convergence_test='skip' would accept a stage that is not solved. Leave it out; "
+            "'snes_rtol' sets how closely stages are solved."
+        )
 
 
 def coarse_interpolation(cells: Cells) -> Any:
