@@ -21,6 +21,7 @@ from .problem.conditions import Condition, Dirichlet, Neumann, Robin
 from .problem.limits import Limits
 from .problem.mesh_checks import checked_cells, refuse_at
 from .problem.problem import ConvectionDiffusionProblem
+from .problem.views import in_terms_of
 from .space.mass import Mass
 
 #: V is shifted by a multiple of this, so that e^(−V) stays far from overflow.
@@ -91,7 +92,7 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
         u, weight = fd.Function(space, name="u"), fd.exp(self._shift - self.potential)
 
         def in_u(expression: Any) -> Any:
-            return substitute(expression, rho, weight * u)
+            return substitute(in_terms_of("A coefficient", expression, rho), rho, weight * u)
 
         if initial is None:
             self._divide(u)

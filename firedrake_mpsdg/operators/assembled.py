@@ -40,6 +40,7 @@ class AssembledOperator(Operator):
         # The interior form's sum is the source only up to the rounding of all the fluxes.
         source = space.forms.source
         self._source = source and ufl.replace(source, ours)
+        self._assemble_source = source and _firedrake.faithful(fd.assemble, source)
 
     def _spelt_out(self, form: Any) -> Any:
         """The form with each `Interpolant` written as a sum over the basis functions."""
@@ -81,7 +82,7 @@ class AssembledOperator(Operator):
             residual += part.reshape(residual.shape)
             self.inflows[number] = part.sum() if number else 0.0
         if self._source:
-            self.inflows[0] = fd.assemble(self._source) / self.cells.comm.size
+            self.inflows[0] = self._assemble_source(self._source) / self.cells.comm.size
         with np.errstate(all="ignore"):
             change = factor * self.mass.solve(residual)
             for weight, other in others:

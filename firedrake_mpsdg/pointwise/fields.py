@@ -1,15 +1,40 @@
 """The values of `Function`s on a grid in each cell, as Firedrake evaluates them."""
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 
 from .. import _firedrake
 from ..errors import InputError
 from ..mesh import cube
 from ..mesh.cells import Cells, Field
 from .dependencies import Watch, inputs
+from .wall_fields import WallField, on_facets_only
+
+
+def block_entries(function: Any) -> dict[tuple[int, ...], int]:
+    """For each index of a vector or tensor `function`, the i of the `function.sub(i)` there."""
+    element = function.ufl_element()
+    rank = len(function.ufl_shape) - len(function.sub(0).ufl_shape)
+    indices = list(np.ndindex(function.ufl_shape[:rank]))
+    if isinstance(element, fd.TensorElement):
+        return dict(zip(indices, element.flattened_sub_element_mapping(), strict=True))
+    return {index: component for component, index in enumerate(indices)}
+
+
+def without_views(expression: Any, besides: Any = None) -> Any:
+    """Write k[i] for each view `k.sub(i)`. PyOP2 cannot refresh the ghosts of a view."""
+    components = {}
+    for terminal in inputs(expression, besides=[besides]):
+        if isinstance(terminal, fd.Function) and (found := _firedrake.viewed(terminal)):
+            whole, component = found
+            index = next(at for at, held in block_entries(whole).items() if held == component)
+            components[terminal] = whole[(*index, ...)]
+    return ufl.replace(expression, components) if components else expression
 
 
 class _Gridded:
@@ -19,9 +44,13 @@ class _Gridded:
     """
 
     def __init__(self, cells: Cells, field: Any, line: np.ndarray) -> None:
-        self._field, self._watch = field, Watch(inputs(field), cells.comm)
+        self._watch = Watch(inputs(field), cells.comm)
+        self._name = type(field).__name__
+        with self._refusing():
+            self._wall = WallField(cells, without_views(field)) if on_facets_only(field) else None
+        self._field = without_views(field) if self._wall is None else self._wall.function
         points = cube.grid(*[line] * cells.dim)
-        self._space = _firedrake.point_space(cells.mesh, points, field.ufl_shape)
+        self._space = _firedrake.point_space(cells.mesh, points, self._field.ufl_shape)
         orders = cells.frames.permutations(len(line))
         to_own = orders[cells.frames.inverse[cells.element_frame[: cells.count]]]
         nodes = _firedrake.cell_nodes(self._space)[: cells.count]
@@ -29,20 +58,29 @@ class _Gridded:
         self._prepared: Any = None
         self._kept: np.ndarray | None = None
 
+    @contextlib.contextmanager
+    def _refusing(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError:
+            raise
+        except (NotImplementedError, ValueError, KeyError, AssertionError) as error:
+            raise InputError(
+                f"Firedrake cannot evaluate {self._name} at points ({error}). Put that part of the "
+                "coefficient in a Q or DQ Function and use the Function."
+            ) from error
+
     def values(self, cells: Cells) -> np.ndarray:
         changed = bool(self._watch.changes())
         if self._kept is not None and not changed:
             return self._kept
-        try:
+        with self._refusing():
+            if self._wall is not None:
+                self._wall.refresh()
             interpolate = self._prepared or _firedrake.interpolator(
                 self._field, fd.Function(self._space)
             )
             target = interpolate()
-        except (NotImplementedError, ValueError, KeyError, AssertionError) as error:
-            raise InputError(
-                f"Firedrake cannot evaluate {type(self._field).__name__} at points ({error}). "
-                "Project that part of the coefficient into a Function and use the Function."
-            ) from error
         self._watch.accept()
         points, size = self._nodes.shape[1], int(np.prod(self._field.ufl_shape))
         result = Field(cells, points * size)
@@ -55,7 +93,10 @@ class _Gridded:
 
 
 def on_grid(cells: Cells, field: Any, line: np.ndarray) -> np.ndarray:
-    """Collective. The values [cell, point, entry], ghosts too, which must not be written to."""
+    """Collective. The values [cell, point, entry], ghosts too, which must not be written to.
+
+    A field that is `on_facets_only` has its entries for each face in turn, as in `WallField`.
+    """
     key = field, line.tobytes()
     if key not in cells.gridded:
         cells.gridded[key] = _Gridded(cells, field, line)

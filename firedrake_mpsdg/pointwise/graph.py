@@ -24,6 +24,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "fabs": np.abs,
     "min": np.minimum,
     "max": np.maximum,
+    "fmin": np.fmin,
+    "fmax": np.fmax,
     "less": _test(np.less),
     "at_most": _test(np.less_equal),
     "equal": _test(np.equal),
@@ -32,6 +34,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     "erf": scipy.special.erf,
     "jn": scipy.special.jv,
     "yn": scipy.special.yv,
+    "iv": scipy.special.iv,
+    "kv": scipy.special.kv,
     "acos": np.arccos,
     "asin": np.arcsin,
     "atan": np.arctan,
@@ -39,6 +43,9 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("sqrt", "exp", "log", "sin", "cos", "tan")},
     **{name: getattr(np, name) for name in ("sinh", "cosh", "tanh")},
 }
+
+#: The operations that give one of their two operands. The last two pass over a NaN.
+_EXTREMA = ("min", "max", "fmin", "fmax")
 
 
 class Graph:
@@ -102,7 +109,7 @@ class Graph:
         if operation == "select":
             test = self.value(a)
             return b if b == c or test else c if test == 0 else None
-        if operation in ("min", "max"):
+        if operation in _EXTREMA:
             return a if a == b else None
         if operation not in ("add", "sub", "mul", "div"):
             return None
@@ -165,7 +172,7 @@ class Graph:
             known = [operand in zeros for operand in self.operands(node)]
             if (
                 (operation == "leaf" and chosen(operands[0]))
-                or (operation in ("add", "sub", "neg", "fabs", "min", "max") and all(known))
+                or (operation in ("add", "sub", "neg", "fabs", *_EXTREMA) and all(known))
                 or (operation == "mul" and any(known))
                 or (operation == "div" and known[0])
                 or (operation == "select" and all(known[1:]))

@@ -118,6 +118,9 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.divide: _divide,
     np.power: _power,
     np.absolute: _absolute,
+    # An end that is NaN may stand for any value, so it cannot be passed over.
+    np.fmin: np.minimum,
+    np.fmax: np.maximum,
     np.cosh: lambda a: _absolute(a).map(np.cosh),
     np.arccos: lambda a: Interval(np.arccos(a.high), np.arccos(a.low)),
     np.sin: functools.partial(_wave, np.sin, np.pi / 2),

@@ -11,11 +11,37 @@ from ..mesh import cube
 from ..mesh.cells import Cells, Sites
 from .fields import on_grid
 from .translate import Translator
+from .wall_fields import on_facets_only
 
 
 def is_cellwise(field: Any, cells: Cells) -> bool:
-    """Whether `field` is a `Function` with one value in each cell."""
-    return isinstance(field, fd.Function) and field.function_space().node_set is cells.set
+    """Whether `field` is a `Function` whose row c of unknowns is its value throughout cell c.
+
+    One unknown a cell is not enough: the basis function may be a bubble or be scaled by the cell's
+    map, and a symmetric tensor stores only some of its entries.
+    """
+    if not isinstance(field, fd.Function) or len(field.function_space()) > 1:
+        return False
+    element = field.ufl_element()
+    if not element.pullback.is_identity:
+        return False
+    if type(element) in (fd.VectorElement, fd.TensorElement):
+        element = element.sub_elements[0]
+    return (
+        _is_piecewise_constant(element)
+        and field.function_space().node_set is cells.set
+        and field.dat.cdim == np.prod(field.ufl_shape)
+    )
+
+
+def _is_piecewise_constant(element: Any) -> bool:
+    if type(element) is fd.TensorProductElement:
+        return all(map(_is_piecewise_constant, element.factor_elements))
+    return (
+        type(element) is fd.FiniteElement
+        and element.family() in ("Discontinuous Lagrange", "DQ")
+        and element.degree() == 0
+    )
 
 
 class Leaves:
@@ -54,7 +80,8 @@ class Leaves:
         """The values as an array [cell, point, entry], with one point if they are constant."""
         cells, size = self._cells, int(np.prod(field.ufl_shape))
         if is_cellwise(field, cells):
-            return field.dat.data_ro_with_halos.reshape(cells.total, 1, size)
+            values = np.asarray(field.dat.data_ro_with_halos, dtype=float)
+            return values.reshape(cells.total, 1, size)
         return on_grid(cells, field, self._line)
 
     def scalar(self, number: int) -> float:
@@ -91,7 +118,12 @@ class Leaves:
             values = self._fields[number]
             if values.shape[1] == 1:
                 return values.take(sites.cells[side], axis=0)
-            return values.reshape(-1, values.shape[2]).take(rows(side), axis=0)
+            values = values.reshape(-1, values.shape[2]).take(rows(side), axis=0)
+            if on_facets_only(self._source.fields[number]):
+                faces = cells.element_faces(sites.cells[side], sites.frames[side])
+                by_face = np.stack(np.split(values, 2 * cells.dim, axis=2))
+                return by_face[faces, np.arange(len(faces))]
+            return values
 
         def leaf(key: tuple[Any, ...]) -> Any:
             kind, side = key[:2]

@@ -19,6 +19,7 @@ import numpy as np
 from ufl import classes as ufl
 from ufl.algorithms import expand_derivatives
 
+from .. import _firedrake
 from ..mesh import cube
 from ..mesh.cells import Cells
 from .dependencies import nodes
@@ -38,6 +39,8 @@ _FUNCTIONS = {
     ufl.Ln: "log",
     ufl.BesselJ: "jn",
     ufl.BesselY: "yn",
+    ufl.BesselI: "iv",
+    ufl.BesselK: "kv",
     ufl.MinValue: "min",
     ufl.MaxValue: "max",
     ufl.AndCondition: "min",
@@ -171,6 +174,12 @@ class Translator:
         if isinstance(e, (ufl.NE, ufl.NotCondition)):
             truth = graph("equal", node(0), node(1)) if isinstance(e, ufl.NE) else node(0)
             return algebra.of(graph("sub", graph.one, truth))
+        if _firedrake.may_hide_nan(e):
+            name = "fmin" if isinstance(e, ufl.MinValue) else "fmax"
+            return algebra.of(graph(name, node(0), node(1)))
+        # Only kernels have `changing` constants. NumPy works out what they store, C the rest.
+        if self._changing and not _firedrake.compiles(e) and self.changes(e):
+            raise Unsupported(f"{type(e).__name__} of u or t")
         if type(e) in _FUNCTIONS:
             return algebra.of(graph(_FUNCTIONS[type(e)], *map(node, range(len(e.ufl_operands)))))
         return self._field(e, entry, side)

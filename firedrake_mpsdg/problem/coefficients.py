@@ -7,8 +7,11 @@ import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
+from .. import _firedrake
 from ..errors import InputError, InputTypeError
-from ..pointwise.dependencies import depends_on, nodes
+from ..pointwise.dependencies import depends_on, inputs, nodes
+from ..pointwise.wall_fields import on_facets_only
+from .views import evaluable, in_terms_of
 
 
 def expression(name: str, value: Any) -> Any:
@@ -78,24 +81,64 @@ def flux(value: Any, dim: int) -> Any:
     return value
 
 
-def plain(name: str, value: Any, u: Any, *, on_wall: bool = False) -> Any:
-    """Check what a coefficient is made of, and spell out its derivatives and tensor algebra."""
+def plain(name: str, value: Any, u: Any, *, on_wall: bool = False, once: bool = False) -> Any:
+    """Collective. Check what a coefficient is made of, and write it in the terms that we evaluate.
+
+    Derivatives and tensor algebra are spelt out. `once` says that only its present value counts.
+    """
     mesh = u.function_space().mesh()
+    value = _without_operators(name, value, once)
     for node in nodes(value):
-        if isinstance(node, (ufl.classes.Coefficient, ufl.classes.GeometricQuantity)):
-            if ufl.domain.extract_unique_domain(node, expand_mesh_sequence=True) != mesh:
-                raise InputError(
-                    f"{name} is defined on another mesh than u. Interpolate it onto u's mesh, and "
-                    "take SpatialCoordinate from that mesh."
-                )
-            if isinstance(node, ufl.classes.GeometricFacetQuantity) and not on_wall:
-                raise InputError(
-                    f"{name} uses {type(node).__name__}, which only boundary data may."
-                )
-    value = expand_derivatives(value)
+        _check_part(name, node, mesh)
+    value = expand_derivatives(in_terms_of(name, evaluable(name, value), u))
+    for node in nodes(value):
+        if not on_wall and (
+            isinstance(node, ufl.classes.GeometricFacetQuantity) or on_facets_only(node)
+        ):
+            what = "a trace space" if isinstance(node, fd.Function) else type(node).__name__
+            raise InputError(f"{name} uses {what}, which only boundary data may.")
     if any(isinstance(node, ufl.classes.Grad) and depends_on(node, u) for node in nodes(value)):
         raise InputError(
             f"{name} depends on a derivative of u, which the method does not cover. Write it in "
             "x, t and u, or keep the gradient in a Function that you update between steps."
         )
     return value
+
+
+def _check_part(name: str, node: Any, mesh: Any) -> None:
+    kinds = ufl.classes
+    symbol = isinstance(node, (kinds.Coefficient, kinds.Constant))
+    if symbol and not isinstance(node, fd.Function):
+        raise InputTypeError(
+            f"{name} holds a ufl.{type(node).__name__}, which has no values. Use Firedrake's "
+            "Function or Constant."
+        )
+    if isinstance(node, kinds.ComplexValue):
+        raise InputError(f"{name} holds the complex number {node}. Give real numbers.")
+    if isinstance(node, kinds.Restricted):
+        raise InputError(
+            f"{name} is restricted to one side of a facet. Leave out ('+'), ('-'), avg and jump: "
+            "the method takes each side's own value."
+        )
+    placed = isinstance(node, (kinds.Coefficient, kinds.GeometricQuantity))
+    if placed and ufl.domain.extract_unique_domain(node, expand_mesh_sequence=True) != mesh:
+        raise InputError(
+            f"{name} is defined on another mesh than u. Interpolate it onto u's mesh, and "
+            "take SpatialCoordinate from that mesh."
+        )
+
+
+def _without_operators(name: str, value: Any, once: bool) -> Any:
+    """Collective. Assemble each `interpolate(...)` or external operator whose value is fixed."""
+    operator = next((n for n in nodes(value) if isinstance(n, ufl.classes.BaseFormOperator)), None)
+    if operator is None:
+        return value
+    if inputs(operator) and not once:
+        raise InputError(
+            f"{name} holds a symbolic {type(operator).__name__} of values that may change. Give "
+            "the formula itself, or assemble(...) it into a Function that you update between steps."
+        )
+    _firedrake.check_compiles(operator)
+    assembled = fd.assemble(operator)
+    rest = assembled if operator is value else ufl.replace(value, {operator: assembled})
+    return _without_operators(name, rest, once)

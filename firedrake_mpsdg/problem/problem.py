@@ -94,7 +94,7 @@ class ConvectionDiffusionProblem:
         self.projection: Projection | None = None
         if initial is not None:
             initial = coefficients.scalar("The initial state", initial)
-            initial = plain("The initial state", initial, u=fd.Function(cells.constants))
+            initial = plain("The initial state", initial, u=fd.Function(cells.constants), once=True)
             values, self.projection = project(cells, initial, self.weight)
             self.nodal.write(u, values)
             self.projection.fingerprint = fingerprint(u)

@@ -5,6 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from .. import _firedrake
 from ..errors import checked_keywords, warn
 from ..method.ddg import DDG, DEFAULT_METHOD, checked_method
 from ..pointwise.dependencies import Changes, inputs
@@ -169,4 +170,5 @@ def ddg_form(
             "The source or a wall's datum has a moving feature that is narrower than a cell, and a "
             "form's quadrature points miss some of its mass. Refine the mesh, or use MPSStepper."
         )
-    return space.form()
+    _firedrake.check_compiles(form := space.form())
+    return form

@@ -10,7 +10,7 @@ from ...pointwise.graph import PLACE, STAGE, Graph
 
 #: The cost of each operation, in multiplications. Library functions cost `_LIBRARY`.
 _COSTS = dict.fromkeys(("add", "sub", "mul", "fabs", "min", "max", "less", "at_most", "equal"), 1)
-_COSTS |= {"neg": 0, "select": 2, "div": 12, "sqrt": 24}
+_COSTS |= {"neg": 0, "select": 2, "fmin": 2, "fmax": 2, "div": 12, "sqrt": 24}
 _LIBRARY = 200
 _NEVER = 10**7
 

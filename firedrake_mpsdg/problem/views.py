@@ -1,0 +1,116 @@
+"""`Function`s that share their storage, such as the parts of a mixed or a vector `Function`."""
+
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from .. import _firedrake
+from ..errors import InputError
+from ..pointwise.dependencies import nodes
+from ..pointwise.fields import block_entries, without_views
+
+#: The families that have values in only a part of each cell.
+_PARTIAL = ("HDiv Trace", "Quadrature")
+
+
+def in_terms_of(name: str, expression: Any, u: Any) -> Any:
+    """Collective. Write `u` wherever the expression reads u's storage under another name.
+
+    With u = w.sub(0), `split(w)[0]` is u too, and has to follow it from stage to stage. Other
+    views become components of their parents.
+    """
+    others = [node for node in nodes(expression) if isinstance(node, fd.Function) and node is not u]
+    aliases = {other: _spelt_out(name, other, u) for other in others if _overlaps(other, u)}
+    aliases = {other: value for other, value in aliases.items() if value is not other}
+    if aliases:
+        expression = ufl.replace(expression, aliases)
+    return without_views(expression, besides=u)
+
+
+def evaluable(name: str, expression: Any) -> Any:
+    """Collective. Replace `Function`s that Firedrake cannot evaluate at all points of a cell."""
+    found = {
+        node: _evaluable(name, node)
+        for node in nodes(expression)
+        if isinstance(node, fd.Function)
+        and any(space.ufl_element().family() in _PARTIAL for space in node.function_space())
+    }
+    return ufl.replace(expression, found) if found else expression
+
+
+def _evaluable(name: str, function: Any) -> Any:
+    if len(function.function_space()) > 1:
+        # A trace among the parts must not keep the others from being evaluated in cells.
+        return _joined([_evaluable(name, part) for part in function.subfunctions])
+    if function.ufl_element().family() != "Quadrature":
+        return function
+    if _firedrake.viewed(function):
+        return evaluable(name, without_views(function))
+    return _through_gauss_points(name, function)
+
+
+def _through_gauss_points(name: str, function: Any) -> Any:
+    """Collective. The polynomial through a "Quadrature" function's values, on the same storage."""
+    space = function.function_space()
+    mesh, points = space.mesh(), _firedrake.quadrature_points(space)
+    dim = mesh.topological_dimension
+    degree = round(len(points) ** (1 / dim)) - 1
+    family = "DG" if dim == 1 else "DQ"
+    element = fd.FiniteElement(family, mesh.ufl_cell(), degree, variant="spectral")
+    if function.ufl_shape:
+        element = function.ufl_element().reconstruct(sub_element=element)
+    nodal = fd.FunctionSpace(mesh, element)
+    table = _firedrake.tabulate(nodal, points)
+    same = table.shape == (len(points),) * 2 and np.allclose(table, np.eye(len(points)))
+    same = same and np.array_equal(_firedrake.cell_nodes(nodal), _firedrake.cell_nodes(space))
+    if not all(mesh.comm.allgather(same and nodal.node_set is space.node_set)):
+        raise InputError(
+            f"{name} holds {function.name()}, which has values at its quadrature points alone. "
+            "Project it into a DQ Function, with its own rule, and use that."
+        )
+    return fd.Function(nodal, val=function.dat, name=function.name())
+
+
+def _joined(parts: list[Any]) -> Any:
+    """The value of a mixed `Function` with these parts."""
+    return ufl.as_vector([part[k] for part in parts for k in np.ndindex(part.ufl_shape)])
+
+
+def _overlaps(function: Any, u: Any) -> bool:
+    """Collective. Whether some part of `function` lies in the same array as `u`."""
+    storage = _firedrake.storage(u.dat)
+    shared = any(np.may_share_memory(_firedrake.storage(dat), storage) for dat in function.dat)
+    # A rank with no cells has empty arrays, which share nothing.
+    return any(u.comm.allgather(shared))
+
+
+def _spelt_out(name: str, function: Any, u: Any) -> Any:
+    """Collective. `function`, with `u` in place of the entries that are u."""
+    if len(function.function_space()) > 1:
+        parts = [
+            _spelt_out(name, part, u) if _overlaps(part, u) else part
+            for part in function.subfunctions
+        ]
+        return _joined(parts)
+    shape = function.ufl_shape
+    if not shape:
+        return u if _is_u(name, function, u) else function
+    is_u = [_is_u(name, function.sub(k), u) for k in range(function.function_space().block_size)]
+    entries = np.empty(shape, dtype=object)
+    for index, component in block_entries(function).items():
+        entries[index] = u if is_u[component] else function[index]
+    return ufl.as_tensor(entries.tolist())
+
+
+def _is_u(name: str, function: Any, u: Any) -> bool:
+    """Collective. Whether a `Function` in the same array as `u` is u, or another component."""
+    if not any(u.comm.allgather(np.shares_memory(function.dat.data_ro, u.dat.data_ro))):
+        return False
+    if function.ufl_element() != u.ufl_element():
+        raise InputError(
+            f"{name} holds {function.name()}, which shares its values with u but is in another "
+            "space. Write it in terms of u, or give it a copy(deepcopy=True)."
+        )
+    return True
