@@ -11,7 +11,7 @@ from typing import Any
 import firedrake as fd
 import gmsh
 
-from firedrake_mpsdg import ConvectionDiffusionProblem, Dirichlet, MPSStepper, Robin
+from firedrake_mpsdg import ConvectionDiffusionProblem, Dirichlet, MPSStepper
 
 from .figures import OUTPUT, save
 
@@ -54,16 +54,17 @@ def plate_mesh(size: float, folder: Path) -> Any:
     return fd.Mesh(str(path))
 
 
-def heat_problem(mesh: Any) -> ConvectionDiffusionProblem:
+def heat_problem(mesh: Any, growth: float = 1.0) -> ConvectionDiffusionProblem:
+    """The conductivity at u = 1 is 1 + `growth` times that at u = 0."""
     x, _ = fd.SpatialCoordinate(mesh)
     u = fd.Function(fd.FunctionSpace(mesh, "DQ", 2), name="temperature")
     fibre = fd.as_vector([1, 0.6 * fd.sin(4 * x)])
     along = fd.outer(fibre, fibre) / fd.inner(fibre, fibre)
     return ConvectionDiffusionProblem(
         u,
-        diffusivity=(1 + u**2) * (along + 1e-3 * (fd.Identity(2) - along)),
+        diffusivity=(1 + growth * u**2) * (along + 1e-3 * (fd.Identity(2) - along)),
         weight=1 + x / 2,
-        bcs=[Robin(30.0, 1.0, PIPE), Dirichlet(0.0, EDGE)],
+        bcs=[Dirichlet(1.0, PIPE), Dirichlet(0.0, EDGE)],
         initial=0.0,
     )
 

@@ -197,7 +197,9 @@ class MPSStepper:
             With `residual`, `initial_residual`, `correction` and `steps`.
         """
         with self._driver:
-            return settle(self._evolution, rtol, atol, max_steps)
+            reached = settle(self._evolution, rtol, atol, max_steps)
+            self._evolution.budget.restart(self._evolution.state)
+            return reached
 
     @checked_keywords
     def write_vtk(self, path: PathLike, fields: Any = ()) -> None:

@@ -123,7 +123,8 @@ class CellLimiter:
 
     def set_scales(self, survey: Survey) -> None:
         """Say how large u and its mass are, to tell rounding from a real excess."""
-        self.scale = max(self.bounds.size, survey.extent.size)
+        # A bound may be far beyond any value of u, so it serves only where u is zero.
+        self.scale = survey.extent.size or self.bounds.size
         self.rounding = ROUNDING * self.scale
         # The kernel divides by violations beyond this, so it must be a normal number.
         slight = max(ROUNDING * survey.extent.size, _SMALLEST)

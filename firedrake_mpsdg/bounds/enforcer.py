@@ -11,6 +11,7 @@ from ..operators.base import Operator
 from ..problem.limits import Limits
 from . import repair
 from .cell_limiter import ROUNDING, CellLimiter, Survey
+from .cut_offs import Refund
 from .passages import Passages
 
 #: Mass that rounding has set aside is put back when it reaches this part of ∫ M |u|.
@@ -40,12 +41,17 @@ class Enforcer:
     def __init__(self, limiter: CellLimiter) -> None:
         self.limiter, self._comm = limiter, limiter.cells.comm
         self.totals = np.zeros(1 + len(limiter.tally))
-        self.refunds: list[tuple[int, np.ndarray]] = []
+        self.refunds: list[Refund] = []
         self._has_walls = limiter.kept is not limiter.mass.weights
         self._surveyed = 0.0
         self.on_repair: Callable[[np.ndarray, float], None] | None = None
         self._shared = np.zeros(4) if self._comm.size > 1 else None
         self._dust_limit = self._hair = 0.0
+
+    @property
+    def set_aside(self) -> float:
+        """This rank's mass that rounding has taken out of u, and that is yet to be put back."""
+        return self.totals.item(2)
 
     def survey(self, state: Field) -> Survey:
         """Collective. Measure `state`, and take its sizes as the scales of rounding."""

@@ -9,12 +9,14 @@ import numpy as np
 from ..errors import InputError, StepError, warn
 from ..mesh import cube
 from ..mesh.cells import Field
-from ..pointwise.dependencies import Changes, depends_on, inputs
+from ..pointwise.dependencies import Changes
 from ..problem.conditions import Dirichlet
 from ..problem.limits import EMPTY, Limits
 from ..problem.mesh_checks import refuse_at
 from ..space.discretisation import Discretisation
+from .levels import tightest_level
 from .push import Push
+from .wall_values import WallValues
 
 _SIGNS = (-1, 1)
 #: The repair may hold back this part of u's range from a cell that the problem drives out.
@@ -41,26 +43,25 @@ class BoundsPolicy:
     def __init__(self, space: Discretisation, ambients: bool) -> None:
         self._problem = problem = space.problem
         self._push = Push(space, ambients)
-        levels = [condition.level for condition in problem.bcs if condition.level is not None]
-        self._data_inputs = inputs(*levels, besides=[problem.t])
-        self._data_move = any(depends_on(level, problem.t) for level in levels)
+        self._walls = WallValues(problem)
         #: Whether `look` must be called before every step.
-        self.changes_in_time = self._data_move or self._push.changes_in_time
-        self.data, self._data_stale, self._push_stale = EMPTY, True, True
+        self.changes_in_time = self._walls.moves or self._push.changes_in_time
+        self.data = EMPTY
+        self._push_stale = True
         #: Whether it must be called before the next one.
         self.stale = True
 
     def notice(self, changes: Changes) -> None:
-        self._data_stale |= changes.touch(self._data_inputs)
+        self._walls.notice(changes)
+        self._push.notice(changes)
         self._push_stale |= changes.touch(self._push.inputs)
         self.stale = True
 
     def look(self, times: Any) -> None:
         """Collective. Bring `bounds` and `data` up to date for a step with these stage times."""
-        if self._data_stale or self._data_move:
-            self.data = self._problem.data_range(times)
+        if self._walls.stale or self._walls.moves:
+            self.data = self._walls.range(times)
             self._meet_data(times)
-            self._data_stale = False
         self._push_stale |= self._push.changes_in_time
         self._meet_push(times)
         self.stale = False
@@ -84,8 +85,7 @@ class BoundsPolicy:
 
 
 class ImpliedBounds(BoundsPolicy):
-    """The range of all the data so far. A side that u can be driven past moves out to zero if that
-    holds, as it does under decay or compression, and is otherwise dropped."""
+    """The range of all the data so far, widened to the nearest levels that u cannot pass."""
 
     def __init__(self, space: Discretisation) -> None:
         super().__init__(space, ambients=False)
@@ -101,7 +101,7 @@ class ImpliedBounds(BoundsPolicy):
 
     def restore(self, memory: dict[str, Any]) -> None:
         self.bounds = Limits(*memory["bounds"])
-        self._data_stale = self._push_stale = True
+        self._walls.stale = self._push_stale = True
 
     def _meet_data(self, times: Any) -> None:
         self.take_in(self.data)
@@ -109,12 +109,14 @@ class ImpliedBounds(BoundsPolicy):
     def _meet_push(self, times: Any) -> None:
         if not self._push_stale:
             return
-        ends = []
-        for end, sign in zip(self.bounds, _SIGNS, strict=True):
-            while math.isfinite(end) and self._push(end, sign, times)[0]:
-                end = 0.0 if sign * end < 0 else sign * math.inf
-            ends.append(end)
-        self.bounds, self._push_stale = Limits(*ends), False
+        ends = [
+            tightest_level(self._push, end, sign, self.bounds.size, times)
+            if math.isfinite(end)
+            else end
+            for end, sign in zip(self.bounds, _SIGNS, strict=True)
+        ]
+        self.bounds = Limits(*ends)
+        self._push_stale = False
 
 
 class GivenBounds(BoundsPolicy):
@@ -142,7 +144,7 @@ class GivenBounds(BoundsPolicy):
     def _meet_data(self, times: Any) -> None:
         slack = 1e-12 * max(self.bounds.size, self.data.size)
         if self._enforced and not self.bounds.holds(self.data, slack):
-            values = self._problem.data_range(times, Dirichlet)
+            values = self._walls.range(times, Dirichlet)
             if not self.bounds.holds(values, slack):
                 raise InputError(
                     f"The Dirichlet values run from {values.low:.15g} to {values.high:.15g} at t = "
@@ -157,7 +159,7 @@ class GivenBounds(BoundsPolicy):
         """Collective. For each bound that u can be driven past: the cells' rates, sign and name."""
         if self._push_stale:
             self._rates = [
-                self._push(end, sign, self._times)[1] if math.isfinite(end) else None
+                self._push.rates(end, sign, self._times) if math.isfinite(end) else None
                 for end, sign in zip(self.bounds, _SIGNS, strict=True)
             ]
             self._push_stale = False

@@ -4,16 +4,99 @@ If u equals c around a point, then M u_t = s(c) − div f(c) there; a wall adds 
 that runs into it, and so does a jump in f. Where none of these points outward, c is a bound.
 """
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
-from ..pointwise.dependencies import depends_on, inputs, is_linear, is_zero, substitute
-from ..pointwise.sampler import Map, over_points
+from ..mesh.cells import Sites
+from ..pointwise.dependencies import (
+    Changes,
+    depends_on,
+    derivative,
+    inputs,
+    is_linear,
+    is_zero,
+    substitute,
+)
+from ..pointwise.sampler import Map, Sampler, over_points
 from ..problem.conditions import Dirichlet, Robin
 from ..space.discretisation import Discretisation
 from ..space.materials import may_jump
+from ..space.subgrid import Subgrid
+
+#: A computed flux is divergence-free, or tangential, only to this part of its size.
+_SOLVER_ERROR = 1e-10
+#: Rounding the vertices turns a facet by up to this many of their last places over a cell's width.
+_LAST_PLACES = 16
+#: A rate below this part of the largest one is rounding.
+_ROUNDING = 1e-13
+
+
+class Strongest(NamedTuple):
+    """The strongest outward push on a level. Rates in cells count times the cell's width.
+
+    Attributes
+    ----------
+    excess
+        By how much it exceeds what rounding explains. It is NaN if some rate is not defined.
+    distance
+        How much further out the level would have to be for it to vanish, by Newton's method.
+        It is infinite if the push does not weaken.
+    tolerance
+        What rounding explains in the flux.
+    """
+
+    excess: float
+    distance: float
+    tolerance: float
+
+    @property
+    def drives(self) -> bool:
+        return self.excess > 0
+
+
+class _Term:
+    """One of the rates, on its cells or faces.
+
+    Parameters
+    ----------
+    datum
+        The source or the inflow in it. If that has narrow features, cell means show the push.
+    """
+
+    def __init__(
+        self, space: Discretisation, rate: Any, sites: Sites, datum: Subgrid | None = None
+    ) -> None:
+        self._space = space
+        self.rate = ufl.algorithms.expand_derivatives(rate)
+        self.sites = sites
+        self._datum = datum
+        self._means: Subgrid | None = None
+        self._samplers: dict[Any, tuple[Sampler, Sampler]] = {}
+
+    def follow(self, changes: Changes, time: float) -> None:
+        """Collective. Bring the means of narrow features up to date."""
+        if self._means is None and self._datum and any(self._datum.active):
+            self._means = Subgrid(self._space.problem, None, self.rate, self.sites, means_only=True)
+        if self._means:
+            self._means.follow(changes, time)
+            self._means.at_time(time)
+
+    def samplers(self) -> Iterator[tuple[Sampler, Sampler]]:
+        """Of the rate and its slope, and of the rate and the measure. The last pair has means."""
+        problem, points = self._space.problem, self._space.method.rule.points
+        for key in [None, *([tuple(self._means.active)] if self._means else [])]:
+            if key not in self._samplers:
+                rate = self._means.expression if self._means and key is not None else self.rate
+                self._samplers[key] = (
+                    problem.sampler(
+                        [rate, derivative(rate, problem.u)], points, self.sites.on_face
+                    ),
+                    problem.sampler([rate, Map.MEASURE], points, self.sites.on_face),
+                )
+            yield self._samplers[key]
 
 
 class Push:
@@ -23,58 +106,101 @@ class Push:
     ----------
     ambients
         Whether to count Robin walls even without a flux. They cannot push past their ambient.
+
+    Attributes
+    ----------
+    linear : bool
+        Whether every rate is a + b u.
     """
 
     def __init__(self, space: Discretisation, ambients: bool) -> None:
         problem, fluxes = space.problem, space.fluxes
         self._cells = cells = problem.cells
-        self._rule, flux, n = space.method.rule, fluxes.flux, fluxes.n
-        parts = [(problem.source - ufl.div(problem.flux), cells.volumes())]
-        parts.append((ufl.dot(flux, n), problem.closed_walls))
-        if may_jump(problem.flux, cells, problem.u):
-            parts.append((ufl.jump(flux, n) / 2, cells.facets()))
-        for condition, walls in zip(problem.bcs, problem.walls, strict=True):
+        self._rule = space.method.rule
+        u, flux, n = problem.u, fluxes.flux, fluxes.n
+        source, *on_walls = space.data
+        terms = [
+            _Term(space, problem.source - ufl.div(problem.flux), cells.volumes(), source),
+            _Term(space, ufl.dot(flux, n), problem.closed_walls),
+        ]
+        if may_jump(problem.flux, cells, u):
+            terms.append(_Term(space, ufl.jump(flux, n) / 2, cells.facets()))
+        for condition, walls, datum in zip(problem.bcs, problem.walls, on_walls, strict=True):
             idle = isinstance(condition, Robin) and is_zero(flux) and not ambients
             if not idle and not isinstance(condition, Dirichlet):
-                parts.append((fluxes.inflow(condition, clip=False) + ufl.dot(flux, n), walls))
-        parts = [(ufl.algorithms.expand_derivatives(rate), sites) for rate, sites in parts]
-        parts = [(rate, sites) for rate, sites in parts if not is_zero(rate)]
-        self.inputs = inputs(*[rate for rate, _ in parts], besides=(problem.u, problem.t))
-        self.changes_in_time = any(depends_on(rate, problem.t) for rate, _ in parts)
-        self._zero_holds = all(
-            is_linear(rate, problem.u) and is_zero(substitute(rate, problem.u, ufl.zero()))
-            for rate, _ in parts
+                rate = fluxes.inflow(condition, clip=False) + ufl.dot(flux, n)
+                terms.append(_Term(space, rate, walls, datum))
+        self._terms = [term for term in terms if not is_zero(term.rate)]
+        rates = [term.rate for term in self._terms]
+        self.inputs = inputs(*rates, besides=(u, problem.t))
+        self.changes_in_time = any(depends_on(rate, problem.t) for rate in rates)
+        self.linear = all(is_linear(rate, u) for rate in rates)
+        self._zero_holds = self.linear and all(
+            is_zero(substitute(rate, u, ufl.zero())) for rate in rates
         )
         self._flux = None if is_zero(flux) else problem.sampler([problem.flux], np.array([0.5]))
-        self._parts = [
-            (problem.sampler([rate, Map.MEASURE], self._rule.points, sites.on_face), sites)
-            for rate, sites in parts
-        ]
+        self._widths = fluxes.width.get().min(axis=1)
+        last_place = np.spacing(cells.max(abs(cells.mesh.coordinates.dat.data_ro)))
+        self._flux_error = _SOLVER_ERROR + _LAST_PLACES * last_place / self._widths
+        self._changes = Changes()
 
-    def __call__(self, level: float, sign: int, times: Any) -> tuple[bool, np.ndarray | None]:
-        """Collective. Whether u is driven up (sign 1) or down (−1) from `level` at any point.
+    def notice(self, changes: Changes) -> None:
+        self._changes |= Changes(item for item in self.inputs if changes.touch([item]))
 
-        If so, also the rate at which each owned cell's mass is, at the worst of `times`.
-        """
+    def _follow(self, times: np.ndarray) -> None:
+        for term in self._terms:
+            term.follow(self._changes, times[-1])
+        self._changes = Changes()
+
+    def _largest_flux(self, level: float, times: np.ndarray) -> float:
+        if not self._flux:
+            return 0.0
+        chunks = self._flux.chunks(self._flux.enough(self._cells.volumes()), level, times)
+        return self._cells.max([np.fmax.reduce(abs(f), None, initial=0) for _, (f,) in chunks])
+
+    @np.errstate(all="ignore")
+    def strongest(self, level: float, sign: int, times: Any) -> Strongest:
+        """Collective. The push up (sign 1) or down (−1) from `level`, at the worst of `times`."""
         cells, times = self._cells, np.atleast_1d(times)
-        if not self._parts or (level == 0 and self._zero_holds):
-            return False, None
-        flux = 0.0
-        if self._flux:
-            chunks = self._flux.chunks(self._flux.enough(cells.volumes()), level, times)
-            flux = cells.max([np.fmax.reduce(abs(f), None, initial=0) for _, (f,) in chunks])
-        driven, rates = False, np.zeros(cells.count)
-        for sampler, sites in self._parts:
-            weights = self._rule.grid_weights(cells.dim - sites.on_face)
-            (top, total), size = np.empty((2, len(sites))), [0.0]
-            for rows, (rate, measure) in sampler.chunks(sites, level, times):
-                rate *= sign
-                # A flux that is divergence-free or tangential is so only to its solver's tolerance.
-                volume = 1 if sites.on_face else over_points(np.minimum, measure[0])
-                slack = 1e-10 * flux / volume ** (1 / cells.dim)
-                top[rows] = over_points(np.maximum, rate.max(axis=0)) - slack
-                size.append(abs(rate).max(initial=0))
-                total[rows] = ((rate * measure) @ weights).max(axis=0)
-            driven |= cells.max(top) > 1e-13 * cells.max(size)
-            rates += np.bincount(sites.cells[0], total, cells.count)
-        return driven, np.maximum(rates, 0) if driven else None
+        self._follow(times)
+        if not self._terms or (level == 0 and self._zero_holds):
+            return Strongest(0.0, 0.0, 0.0)
+        flux = self._largest_flux(level, times)
+        found, undefined = [(0.0, 0.0)], False
+        for term in self._terms:
+            for sampler, _ in term.samplers():
+                worst, size = (-np.inf, 0.0), 0.0
+                for rows, (rate, slope) in sampler.chunks(sampler.enough(term.sites), level, times):
+                    if not rate.size:
+                        continue
+                    numbers = term.sites.cells[0, rows][: rate.shape[1]]
+                    widths = 1.0 if term.sites.on_face else self._widths[numbers, None]
+                    push = sign * rate * widths
+                    undefined |= bool(np.isnan(push).any())
+                    push[np.isnan(push)] = 0
+                    size = max(size, abs(push).max())
+                    push -= flux * self._flux_error[numbers, None]
+                    at = np.unravel_index(push.argmax(), push.shape)
+                    distance = sign * rate[at] / -slope[at] if -np.inf < slope[at] < 0 else np.inf
+                    worst = max(worst, (float(push[at]), float(distance)))
+                rounding = _ROUNDING * min(cells.max(size), np.finfo(float).max)
+                found.append((worst[0] - rounding, worst[1]))
+        excess, distance = max(cells.comm.allgather(max(found)))
+        if excess <= 0 and cells.any(undefined):
+            excess = np.nan
+        return Strongest(excess, distance, flux * cells.max(self._flux_error))
+
+    def rates(self, level: float, sign: int, times: Any) -> np.ndarray | None:
+        """Collective. How fast each owned cell's mass is driven out; None if no point's u is."""
+        if not self.strongest(level, sign, times).drives:
+            return None
+        cells, rates = self._cells, np.zeros(self._cells.count)
+        for term in self._terms:
+            *_, (_, sampler) = term.samplers()
+            weights = self._rule.grid_weights(cells.dim - term.sites.on_face)
+            totals = [
+                over_points(np.add, sign * rate * measure * weights).max(axis=0)
+                for _, (rate, measure) in sampler.chunks(term.sites, level, np.atleast_1d(times))
+            ]
+            rates += np.bincount(term.sites.cells[0], np.concatenate(totals), cells.count)
+        return np.maximum(rates, 0)

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from ufl import classes
+from ufl import as_ufl, classes
 
 from ..mesh import cube
 from ..mesh.cells import Cells, Sites
@@ -127,10 +127,16 @@ class Refinement(NamedTuple):
 
 
 class Refiner(Sampler):
-    """A `Sampler` of one scalar that cuts up the sites in which it is not resolved."""
+    """A `Sampler` of one scalar that cuts up the sites in which it is not resolved.
 
-    def __init__(self, cells: Cells, expression: Any, on_face: bool, **variables: Any) -> None:
-        super().__init__(cells, [expression, Map.MEASURE], LINE, on_face=on_face, **variables)
+    A `weight` multiplies the measure.
+    """
+
+    def __init__(
+        self, cells: Cells, expression: Any, on_face: bool, weight: Any = 1, **variables: Any
+    ) -> None:
+        parts = [expression, Map.MEASURE, as_ufl(weight)]
+        super().__init__(cells, parts, LINE, on_face=on_face, **variables)
         graph = self._graph
         self._cells, self._dim = cells, cells.dim - on_face
         leaves = [node for node in graph.needed(self._flat) if graph.nodes[node][0] == "leaf"]
@@ -202,11 +208,11 @@ class Refiner(Sampler):
         uniform: Callable[[Any], float],
     ) -> Boxes:
         known = dict(zip(self._keys, leaves, strict=True))
-        values, measure = (
+        values, measure, weight = (
             np.where(np.isfinite(part), part, np.zeros(leaves.shape[1:]))
             for part in self._evaluate(lambda key: known[key] if key in known else uniform(key))
         )
-        return Boxes(site, corner, size, values, measure * size.prod(axis=1, keepdims=True))
+        return Boxes(site, corner, size, values, weight * measure * size.prod(axis=1)[:, None])
 
     def _halved(
         self, boxes: Boxes, leaves: np.ndarray, axes: np.ndarray, uniform: Callable[[Any], float]

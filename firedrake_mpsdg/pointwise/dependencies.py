@@ -104,7 +104,7 @@ class Changes:
         return bool(self.terminals)
 
     def __or__(self, other: "Changes") -> "Changes":
-        return Changes(self.terminals + other.terminals)
+        return Changes({id(t): t for t in self.terminals + other.terminals}.values())
 
     def touch(self, terminals: Iterable[Any]) -> bool:
         """Whether any of `terminals` is among them."""

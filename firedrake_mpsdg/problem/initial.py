@@ -4,15 +4,23 @@ import hashlib
 from dataclasses import dataclass
 from typing import Any
 
+import firedrake as fd
 import numpy as np
 
 from ..mesh import cube
 from ..mesh.cells import Cells
+from ..pointwise.adaptive import Refiner, may_hide_features
 from ..pointwise.sampler import Map, Sampler
 from .limits import Limits
 from .mesh_checks import refuse_at
 
+#: Gauss points along each axis: twice the scheme's, so that the projection adds no error to it.
 _POINTS = 6
+#: Adaptive quadrature takes over if those points miss this part of the mass by which the state
+#: departs from a constant. Across an ordinary jump they miss less.
+_MATTERS = 1e-2
+#: Each box is then integrated to this part of that mass.
+_TOLERANCE = 1e-6
 
 
 def fingerprint(u: Any) -> bytes:
@@ -74,6 +82,38 @@ def project(cells: Cells, initial: Any, weight: Any) -> tuple[np.ndarray, Projec
         values[~np.isfinite(values)] = np.nan
         low[rows] = np.fmin(low[rows], np.fmin.reduce(values, axis=1))
         high[rows] = np.fmax(high[rows], np.fmax.reduce(values, axis=1))
+    if may_hide_features(initial, None):
+        _mend_narrow_features(cells, initial, weight, nodal, summary[:3])
     return nodal, Projection(
         Limits(cells.min(low), cells.max(high)), Limits(cells.min(means), cells.max(means))
     )
+
+
+def _mend_narrow_features(
+    cells: Cells, initial: Any, weight: Any, nodal: np.ndarray, summary: np.ndarray
+) -> None:
+    """Collective. Project again where the points have missed mass.
+
+    `summary` holds each cell's least value, greatest value and mean, and is mended too.
+    """
+    low, high, means = summary
+    level = (cells.min(means) + cells.max(means)) / 2
+    # The background is the more common of the two extremes, and is left out of the mass.
+    mostly_low = cells.sum(np.sign(level - means).sum()) >= 0
+    background = cells.min(means) if mostly_low else cells.max(means)
+    refiner = Refiner(cells, initial - fd.Constant(background), False, weight)
+    for tolerance in (_MATTERS / 100, _TOLERANCE):
+        found = refiner.refine(cells.volumes(), tolerance, 0.0, 0.0)
+        rows, parts = found.rows, found.parts
+        moments = parts.moments(parts.values, len(rows))
+        weights = parts.moments(np.ones(1), len(rows))
+        missed = abs(moments.sum(axis=1) - weights.sum(axis=1) * (means[rows] - background))
+        if cells.sum(missed.sum()) <= _MATTERS * found.size:
+            return
+    least, greatest = (background + end for end in parts.extremes(len(rows)))
+    # Adding the background back must not widen the range by rounding.
+    rounding = 4 * np.spacing(np.maximum(abs(least), abs(greatest)) + abs(background))
+    low[rows] = np.where(least < low[rows] - rounding, least, low[rows])
+    high[rows] = np.where(greatest > high[rows] + rounding, greatest, high[rows])
+    nodal[rows] = background + moments / found.whole.moments(np.ones(1), len(rows))
+    means[rows] = np.clip(background + moments.sum(1) / weights.sum(1), low[rows], high[rows])

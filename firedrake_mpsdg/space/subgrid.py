@@ -15,7 +15,9 @@ from ..mesh import cube
 from ..mesh.cells import Sites
 from ..pointwise.adaptive import Refinement, Refiner, may_hide_features
 from ..pointwise.dependencies import Changes, depends_on, inputs
+from ..pointwise.sampler import Sampler
 from ..pointwise.separation import is_placed, separated
+from ..problem.limits import EMPTY, Limits
 from ..problem.problem import ConvectionDiffusionProblem
 from .facet_field import on_face_at_hand
 
@@ -45,6 +47,8 @@ class _Part:
             self.refiner = Refiner(problem.cells, formula, sites.on_face, time=problem.t)
         #: Which sites are replaced, and by what; empty until any is.
         self.functions: list[Any] = []
+        #: The range of the formula in the sites that were last cut up.
+        self.range = EMPTY
 
     @property
     def expression(self) -> Any:
@@ -62,12 +66,12 @@ class _Part:
             for space in (cells.constants, cells.space)
         ]
 
-    def integrate(self, time: float, name: str, means_only: bool) -> None:
+    def integrate(self, time: float, name: str | None, means_only: bool) -> None:
         """Collective. Look for features, and project the formula where there are any."""
         assert self.refiner
         cells, matters = self._cells, _MATTERS[self.moves]
         found = self.refiner.refine(self._sites, _ACCURACY * matters, 0.0, time)
-        if cells.sum(found.unseen.sum()) > _MOST_UNSEEN * found.size and not means_only:
+        if name and cells.sum(found.unseen.sum()) > _MOST_UNSEEN * found.size:
             where = cells.locate_largest(self._sites[found.rows], found.unseen)
             warn(
                 f"{name} has more fine features than could be integrated, as in {where}, so its "
@@ -76,6 +80,7 @@ class _Part:
         if not self.functions and cells.sum(abs(found.missed).sum()) > matters * found.size:
             self.activate()
         if self.functions:
+            self.range = Limits(cells.min(found.parts.values), cells.max(found.parts.values))
             self._project(found, abs(found.missed) > 1e-3 * matters * found.size, means_only)
 
     def _project(self, found: Refinement, wanted: np.ndarray, means_only: bool) -> None:
@@ -108,6 +113,8 @@ class Subgrid:
 
     Parameters
     ----------
+    name
+        What to call it in a warning; None for no warnings.
     means_only
         Whether to replace them by their means alone.
     """
@@ -115,14 +122,16 @@ class Subgrid:
     def __init__(
         self,
         problem: ConvectionDiffusionProblem,
-        name: str,
+        name: str | None,
         expression: Any,
         sites: Sites,
         means_only: bool = False,
     ) -> None:
         u, t = problem.u, problem.t
         self.given, self._name, self._means_only = expression, name, means_only
+        self._problem, self._sites = problem, sites
         self._parts: list[_Part] = []
+        self._samplers: dict[tuple[bool, ...], Sampler] = {}
         #: Whether a feature in x is so entwined with u that it cannot be projected.
         self.entwined = False
         cells = problem.cells
@@ -176,6 +185,20 @@ class Subgrid:
         moved, self._time = time != self._time, time
         parts = [part for part in self._searched if moved and part.moves and part.functions]
         return self._integrate(parts, time)
+
+    def narrow_range(self, times: Any) -> Limits:
+        """Collective. Values that the narrow features of an expression in x and t take."""
+        active, cells = tuple(self.active), self._problem.cells
+        if not any(active):
+            return EMPTY
+        self.at_time(float(np.max(times)))
+        if [part.factor for part in self._parts] == [ufl.as_ufl(1)]:
+            return self._parts[0].range
+        if active not in self._samplers:
+            on_face = self._sites.on_face
+            self._samplers[active] = self._problem.sampler([self.expression], cube.NODES, on_face)
+        (values,) = self._samplers[active](self._sites, time=times)
+        return Limits(cells.min(values), cells.max(values))
 
     def _integrate(self, parts: list[_Part], time: float) -> Changes:
         for part in parts:

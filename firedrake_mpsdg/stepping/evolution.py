@@ -10,6 +10,7 @@ from ..events import logged
 from ..method.tableaux import TABLEAUX
 from ..pointwise.dependencies import Watch, depends_on, is_zero
 from ..problem.conditions import Neumann
+from .budget_check import BudgetCheck
 from .integrator import Step
 from .pace import Pace
 from .schemes import Scheme
@@ -55,6 +56,8 @@ class Evolution:
         system.admit(self.state, self.t, projected)
         self.integrator.prepare(self.state, self.t)
         self.initial_mass = system.enforcer.survey(self.state).mass
+        self.budget = BudgetCheck(system)
+        self.budget.restart(self.state)
         self.publish()
 
     @logged("MPSPublish")
@@ -89,6 +92,8 @@ class Evolution:
         finally:
             system.state = self.state
             self.assigned_mass += system.mass.total(self.state.owned) - before
+            if assigned or changes.touch(system.weight_inputs):
+                self.budget.restart(self.state)
         if t != self.t:
             self.start = t
         if t != self.t or changes:
@@ -116,6 +121,7 @@ class Evolution:
                 enforcer.totals[4:] = 0
             if enforcer.totals[3]:
                 self._turn_back(step)
+            self.budget.accept(step.state, step.inflows, self.t)
         except BaseException:
             enforcer.discard()
             enforcer.totals[:], self.system.extent = totals, extent
@@ -173,16 +179,21 @@ class Evolution:
             self._pace.restore(memory["pace"])
             self.integrator.restore(memory["integrator"])
         self.integrator.prepare(self.state, self.t)
+        self.budget.restart(self.state)
         self.publish()
 
     def _turn_back(self, step: Step) -> None:
         """Mass for which a whole part of the mesh has no room came in by a wall or a source that
-        overshot within the step. It is taken off that account, so that the budget stays true."""
+        overshot within the step. It is taken off the accounts that depend on u."""
         system, totals = self.system, self.system.enforcer.totals
         amount, totals[3] = float(totals[3]), 0.0
-        inflows = np.sign(amount) * system.cells.sum(step.inflows)
-        elastic = [True, *(not isinstance(wall, Neumann) for wall in self.problem.bcs)]
-        inflows = np.maximum(inflows, 0) * elastic
+        problem = self.problem
+        elastic = [depends_on(problem.source, problem.u)]
+        elastic += [
+            not isinstance(wall, Neumann) or depends_on(wall.inflow, problem.u)
+            for wall in problem.bcs
+        ]
+        inflows = abs(system.cells.sum(step.inflows)) * elastic
         size = system.enforcer.survey(step.state).size
         if inflows.sum() >= abs(amount) / 2:
             step.inflows[:] -= amount * inflows / inflows.sum() / system.cells.comm.size

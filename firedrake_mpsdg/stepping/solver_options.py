@@ -124,7 +124,8 @@ def _check_stage_is_solved(chosen: Mapping[str, Any], iterated: bool) -> None:
     if chosen["snes_type"] not in allowed:
         raise InputError(
             f"snes_type={chosen['snes_type']!r} is not available here: it may stop far from the "
-            f"solution of a stiff stage. Leave it out, or choose from {', '.join(map(repr, allowed))}."
+            "solution of a stiff stage. Leave it out, or choose from "
+            f"{', '.join(map(repr, allowed))}."
         )
     if iterated and chosen.get("snes_convergence_test") == "skip":
         raise InputError(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..bounds.cell_limiter import CellLimiter
+from ..bounds.cut_offs import CutOffs
 from ..bounds.enforcer import Enforcer
 from ..bounds.passages import Passages
 from ..bounds.policy import GivenBounds, ImpliedBounds
@@ -67,6 +68,7 @@ class System:
         accounts = len(self.operator.inflows)
         self.limiter = CellLimiter(self.mass, method, bounds_at, self._walls, accounts=accounts)
         self.enforcer = Enforcer(self.limiter)
+        self._cut_offs = CutOffs(space)
         self.weight_inputs = inputs(problem.weight)
         self.stiffness = Stiffness(space)
         self.policy = ImpliedBounds(space) if bounds is None else GivenBounds(space, bounds, limit)
@@ -97,6 +99,7 @@ class System:
         moved = self.space.follow(changes)
         self._refresh(changes | moved | self.space.follow_data(changes, t))
         self.policy.notice(changes)
+        self._cut_offs.notice(changes)
         self._unfit |= bool(moved) or changes.touch(self.stiffness.inputs)
 
     def _refresh(self, changes: Changes) -> None:
@@ -164,6 +167,8 @@ class System:
         if self.policy.changes_in_time or self.policy.stale:
             self.policy.look(t + dt * np.asarray(fractions))
             self._apply_bounds()
+        if self._cut_offs and self.limit:
+            self.enforcer.refunds = self._cut_offs.refunds(self.bounds, self._span, t, dt)
         if self.stiffness.nonlinear:
             self.cover(self.extent)
         if self._checked is not None and not self._checked.holds(self.bounds.clip(self.extent)):

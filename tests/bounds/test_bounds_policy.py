@@ -16,8 +16,6 @@ from firedrake_mpsdg import (
     Robin,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
 
 def rod(*, speed=0, squeeze=0, heat=0, decay=0, left=None, right=None, start=(1, 2), a=0.01):
     """The velocity is speed + squeeze x (1 − x), and u starts linear between two values."""

@@ -1,7 +1,6 @@
 """The rarer parts of UFL."""
 
 import firedrake as fd
-import numpy as np
 import pytest
 import scipy.integrate
 import scipy.special

@@ -4,7 +4,6 @@ import shutil
 import subprocess
 from pathlib import Path
 
-import firedrake as fd
 import numpy as np
 import pyadjoint
 import pytest

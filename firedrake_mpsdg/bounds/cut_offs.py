@@ -1,0 +1,87 @@
+"""Sources and inflows that a condition on u switches off at a bound.
+
+A sink that acts where u > 0 takes no more than there is. A whole stage of it does take more, and
+that mass goes back to the sink: it was never there to be taken from the neighbours.
+"""
+
+import math
+from typing import Any
+
+import firedrake as fd
+import numpy as np
+import ufl
+
+from ..pointwise.dependencies import Changes, depends_on, inputs, nodes, substitute
+from ..pointwise.sampler import Map
+from ..problem.conditions import Dirichlet, Outflow
+from ..problem.limits import Limits
+from ..space.discretisation import Discretisation
+
+#: A switch within this part of u's range from a bound, as in `u > 1e-9`, counts as one on it.
+_NEAR = 1e-3
+
+#: A bound's sign, and the mass [owned cell, account] by which a step may overshoot it.
+Refund = tuple[int, np.ndarray]
+
+
+class CutOffs:
+    """False if the problem has none."""
+
+    def __init__(self, space: Discretisation) -> None:
+        problem, u = space.problem, space.problem.u
+        self._cells = problem.cells
+        self._rule = space.method.rule
+        self._accounts = 1 + len(problem.bcs)
+        self._inside = fd.Constant(0.0)
+        gains = {0: (problem.source, self._cells.volumes())}
+        for account, (wall, sites) in enumerate(zip(problem.bcs, problem.walls, strict=True), 1):
+            if not isinstance(wall, (Dirichlet, Outflow)):
+                gains[account] = space.fluxes.inflow(wall, clip=False), sites
+        self._jumps = []
+        for account, (gain, sites) in gains.items():
+            tests = {
+                test: substitute(test, u, self._inside)
+                for test in nodes(gain)
+                if isinstance(test, ufl.classes.Condition) and depends_on(test, u)
+            }
+            if tests:
+                parts = [ufl.replace(gain, tests) - gain, Map.MEASURE]
+                sampler = problem.sampler(parts, self._rule.points, sites.on_face)
+                self._jumps.append((account, sampler, sites))
+        switched = [gains[account][0] for account, _, _ in self._jumps]
+        self._inputs = inputs(*switched, besides=(u, problem.t))
+        self._timed = any(depends_on(gain, problem.t) for gain in switched)
+        self._valid_for: Any = None
+        self._rates: list[Refund] = []
+
+    def __bool__(self) -> bool:
+        return bool(self._jumps)
+
+    def notice(self, changes: Changes) -> None:
+        if changes.touch(self._inputs):
+            self._valid_for = None
+
+    def refunds(self, bounds: Limits, span: float, t: float, dt: float) -> list[Refund]:
+        """Collective. For a step from `t`, in which u varies by `span`."""
+        # A power of two seldom changes, so the rates are seldom worked out anew.
+        reach = _NEAR * 2.0 ** math.frexp(span)[1]
+        key = bounds, reach, self._timed and (t, dt)
+        if key != self._valid_for:
+            self._valid_for = key
+            self._rates = [
+                (sign, self._rate(bound, sign, reach, [t, t + dt]))
+                for bound, sign in zip(bounds, (-1, 1), strict=True)
+                if math.isfinite(bound)
+            ]
+        return [(sign, dt * rate) for sign, rate in self._rates]
+
+    def _rate(self, bound: float, sign: int, reach: float, times: list[float]) -> np.ndarray:
+        cells = self._cells
+        self._inside.assign(bound - sign * reach)
+        rate = np.zeros((cells.count, self._accounts))
+        for account, sampler, sites in self._jumps:
+            jump, measure = sampler(sites, bound, times)
+            outward = np.where(np.isfinite(jump), sign * jump, 0).clip(0) * measure
+            totals = (outward @ self._rule.grid_weights(cells.dim - sites.on_face)).max(axis=0)
+            rate[:, account] = np.bincount(sites.cells[0], totals, cells.count)
+        return rate

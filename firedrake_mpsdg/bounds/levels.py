@@ -1,0 +1,60 @@
+"""The nearest level that a problem drives u no further than: the tightest bound."""
+
+import math
+from typing import Any
+
+from .push import Push, Strongest
+
+#: Where the push does not weaken, each try goes this many times as far as the last.
+_STRIDE = 4.0
+#: With that stride, these reach 1e24 times the size of the data.
+_MOST_TRIES = 40
+#: A level is found to this many digits, so that an inlet's 0.3 comes out as 0.3.
+_DIGITS = 12
+#: Enough to get those digits of a level that is 1e-24 of the first bracket.
+_MOST_HALVINGS = 120
+#: The tolerance grows with the level. If it has gained this part of the push, the push is not gone.
+_DROWNED = 1e-3
+
+
+def tightest_level(push: Push, start: float, sign: int, size: float, times: Any) -> float:
+    """Collective. The first level from `start` up (sign 1) or down (−1) that is a bound.
+
+    The result is infinite if none is found. `size` is the size of the data.
+    """
+    first = found = push.strongest(start, sign, times)
+    if not first.drives:
+        return start
+
+    def look(level: float) -> Strongest:
+        return push.strongest(level, sign, times)
+
+    # Newton's method, on the point with the strongest push.
+    level, stride = start, size or 1.0
+    for _ in range(_MOST_TRIES):
+        distance = found.distance
+        if distance == math.inf and not push.linear:
+            distance, stride = stride, _STRIDE * stride
+        driven, level = level, level + sign * max(distance, math.ulp(level))
+        if sign * driven < 0 < sign * level:
+            # Zero is a bound of most problems, and rounding must not pass over it.
+            level = 0.0
+        if not math.isfinite(level) or not (found := look(level)).drives:
+            break
+    if found.drives or found.tolerance - first.tolerance > _DROWNED * first.excess:
+        return sign * math.inf
+
+    # On a rate that is not linear, the last step may have gone too far.
+    accuracy = 10.0 ** -(_DIGITS + 1)
+    for _ in range(0 if push.linear else _MOST_HALVINGS):
+        if abs(level - driven) <= accuracy * abs(level):
+            break
+        middle = (driven + level) / 2
+        if (between := look(middle)).drives:
+            driven = middle
+        else:
+            level, found = middle, between
+    rounded = 0.0 if abs(level) <= accuracy * abs(start) else float(f"{level:.{_DIGITS}g}")
+    if rounded != level and sign * (rounded - start) >= 0 and look(rounded).excess <= 0:
+        return rounded
+    return level if found.excess <= 0 else sign * math.inf
