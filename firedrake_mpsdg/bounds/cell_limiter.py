@@ -15,6 +15,7 @@ from ..problem.limits import Limits
 from ..problem.mesh_checks import refuse_at
 from ..space.mass import Mass
 from .points import PACKET, limiter_source
+from .underflow import Underflow
 from .wall_weights import WallWeights
 
 #: Relative to the size of u or of its integral, a difference this small is rounding.
@@ -70,6 +71,7 @@ class CellLimiter:
         self.gamma, self.excess = Field(self.cells, self.cells.dim), Field(self.cells, 1)
         self.counts = Field(self.cells, 1)
         self.bounds = Limits()
+        self.underflow = Underflow(self.cells.comm)
         self._settings, self.tally = np.array([*self.bounds, 0, 0, 0]), np.zeros(3 + accounts)
         self._all = np.arange(self.cells.count, dtype=np.int32)
         # `struct limiter` in limiter.c
@@ -145,11 +147,12 @@ class CellLimiter:
         """Collective. The range of `state` on the test sets, or elsewhere, and its mass."""
         found = np.array([np.inf, -np.inf, 0.0, 0.0, 0.0])[:, None].repeat(PACKET, axis=1)
         kernel = self._survey if bounds_at == "test_set" else self._kernel("survey", bounds_at)
-        self._run(kernel, self._all.ctypes.data, len(self._all), state, found.ctypes.data)
         comm = self.cells.comm
-        low, high, mass, _, size = np.hstack(comm.allgather(found)) if comm.size > 1 else found
-        extent = Limits(float(low.min()), float(high.max()))
-        return Survey(extent, float(mass.sum()), float(size.sum()))
+        with self.underflow.gradual():
+            self._run(kernel, self._all.ctypes.data, len(self._all), state, found.ctypes.data)
+            low, high, mass, _, size = np.hstack(comm.allgather(found)) if comm.size > 1 else found
+            extent = Limits(float(low.min()), float(high.max()))
+            return Survey(extent, float(mass.sum()), float(size.sum()))
 
     def check_means(self, state: Field, name: str, remedy: str) -> None:
         """Collective. Refuse a state with a mean that is out of bounds by more than rounding."""

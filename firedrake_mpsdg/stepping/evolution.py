@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ..bounds.underflow import TINY
 from ..errors import StepError, real
 from ..events import logged
 from ..method.tableaux import TABLEAUX
@@ -53,7 +54,8 @@ class Evolution:
         projected = problem.holds_projection()
         if problem.projection and not projected:
             system.policy.take_in(problem.projection.values)
-        system.admit(self.state, self.t, projected)
+        with system.limiter.underflow.gradual():
+            system.admit(self.state, self.t, projected)
         self.integrator.prepare(self.state, self.t)
         self.initial_mass = system.enforcer.survey(self.state).mass
         self.budget = BudgetCheck(system)
@@ -106,6 +108,13 @@ class Evolution:
     @logged("MPSStep")
     def step(self, t_end: float = math.inf, horizon: float = math.inf) -> None:
         """Collective. One step, to `t_end` at the latest, in a run that ends at `horizon`."""
+        if self.system.extent.size < TINY:
+            with self.system.limiter.underflow.gradual():
+                self._step(t_end, horizon)
+        else:
+            self._step(t_end, horizon)
+
+    def _step(self, t_end: float, horizon: float) -> None:
         enforcer = self.system.enforcer
         span = horizon - min(self.start, self.t)
         longest = span / _FEWEST_STEPS if self._forced else math.inf

@@ -166,7 +166,7 @@ class System:
             self._refresh(self.space.follow_data(Changes(), t + dt))
         if self.policy.changes_in_time or self.policy.stale:
             self.policy.look(t + dt * np.asarray(fractions))
-            self._apply_bounds()
+        self._apply_bounds()
         if self._cut_offs and self.limit:
             self.enforcer.refunds = self._cut_offs.refunds(self.bounds, self._span, t, dt)
         if self.stiffness.nonlinear:

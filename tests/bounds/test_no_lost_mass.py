@@ -56,13 +56,16 @@ def test_a_sink_takes_nothing_from_cells_that_it_cannot_reach():
 
 
 def test_a_wall_that_evaporates_until_it_is_dry():
-    u = unknown(unit_mesh(10, 1))
-    wall = Neumann(fd.conditional(u > 0, -1, 0), 1)
-    stepper = MPSStepper(ConvectionDiffusionProblem(u, diffusivity=1, bcs=wall, initial=0.01))
-    stepper.run(0.5)
-    # The wall is dry almost at once, and then acts as u = 0.
-    assert mass(u) == pytest.approx(0.01 * 8 / np.pi**2 * np.exp(-(np.pi**2) / 8), rel=0.15)
-    assert abs(stepper.report.budget.imbalance) < 1e-14
+    """The wall is dry almost at once, and then acts as u = 0."""
+    errors, wanted = [], 0.01 * 8 / np.pi**2 * np.exp(-(np.pi**2) / 8)
+    for cells in (10, 40):
+        u = unknown(unit_mesh(cells, 1))
+        wall = Neumann(fd.conditional(u > 0, -1, 0), 1)
+        problem = ConvectionDiffusionProblem(u, diffusivity=1, bcs=wall, initial=0.01)
+        (stepper := MPSStepper(problem)).run(0.5)
+        assert abs(stepper.report.budget.imbalance) < 1e-14
+        errors.append(abs(mass(u) / wanted - 1))
+    assert errors[1] < min(errors[0] / 4, 0.05)
 
 
 @pytest.mark.parallel([1, 2])

@@ -105,3 +105,13 @@ def test_a_weak_source_in_a_fast_flow_leaves_no_bound():
         u, flux=velocity * u, source=1e-9 + fd.sin(u) ** 2, bcs=bcs
     )
     assert MPSStepper(problem).bounds == (0, None)
+
+
+def test_an_assigned_wall_value_widens_the_bounds_that_are_enforced():
+    u, value = unknown(unit_mesh(25, 1)), fd.Constant(0.0)
+    stepper = MPSStepper(ConvectionDiffusionProblem(u, diffusivity=1, bcs=Dirichlet(value, 1)))
+    stepper.run(0.01)
+    value.assign(2)
+    stepper.run(0.02)
+    assert stepper.bounds == (0, 2)
+    assert mass(u) == pytest.approx(4 * np.sqrt(0.01 / np.pi), rel=1e-3)

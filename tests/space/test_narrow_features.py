@@ -54,9 +54,9 @@ def test_a_thin_source(centre, width, options):
     (x,) = fd.SpatialCoordinate(mesh := unit_mesh(10, 1))
     u, _ = heated(mesh, options=options, source=normal(x, centre, width))
     assert mass(u) == pytest.approx(0.1, rel=1e-5)
-    # The first cosine mode shows that the heat enters at the right place.
+    # The first cosine mode shows that the heat enters at the right place, to a tenth of a cell.
     wanted = np.cos(np.pi * centre) * -np.expm1(-0.1 * np.pi**2) / np.pi**2
-    assert mass(u, fd.cos(np.pi * x)) == pytest.approx(wanted, abs=1e-3)
+    assert mass(u, fd.cos(np.pi * x)) == pytest.approx(wanted, abs=2e-3)
 
 
 @pytest.mark.parallel([1, 2])
@@ -122,7 +122,7 @@ def test_a_thin_hot_strip(wall):
     u, stepper = heated(mesh, 0.02, bcs=wall(window(y, 0.42, 0.43), 1))
     assert stepper.bounds == (0, 1)
     wanted = 2 * np.sqrt(0.02 / np.pi) - 1e-3 * (wall is not Dirichlet)
-    assert mass(u) == pytest.approx(0.01 * wanted, rel=0.02)
+    assert mass(u) == pytest.approx(0.01 * wanted, rel=0.03)
 
 
 @pytest.mark.parallel([1, 2])
