@@ -13,6 +13,8 @@ _MOST_TRIES = 40
 _DIGITS = 12
 #: Enough to get those digits of a level that is 1e-24 of the first bracket.
 _MOST_HALVINGS = 120
+#: After a step of this part of the level, Newton's method has all those digits.
+_NEWTON_EXACT = 1e-7
 #: The tolerance grows with the level. If it has gained this part of the push, the push is not gone.
 _DROWNED = 1e-3
 
@@ -30,8 +32,10 @@ def tightest_level(push: Push, start: float, sign: int, size: float, times: Any)
         return push.strongest(level, sign, times)
 
     # Newton's method, on the point with the strongest push.
-    level, stride = start, size or 1.0
+    level = start
+    stride = size or 1.0
     for _ in range(_MOST_TRIES):
+        pushing = found
         distance = found.distance
         if distance == math.inf and not push.linear:
             distance, stride = stride, _STRIDE * stride
@@ -51,9 +55,12 @@ def tightest_level(push: Push, start: float, sign: int, size: float, times: Any)
             break
         middle = (driven + level) / 2
         if (between := look(middle)).drives:
-            driven = middle
+            driven, pushing = middle, between
         else:
             level, found = middle, between
+    if pushing.distance <= _NEWTON_EXACT * abs(level):
+        # Halving has found where the push comes within the tolerance. It vanishes a little beyond.
+        level = sign * max(sign * level, sign * driven + pushing.distance)
     rounded = 0.0 if abs(level) <= accuracy * abs(start) else float(f"{level:.{_DIGITS}g}")
     if rounded != level and sign * (rounded - start) >= 0 and look(rounded).excess <= 0:
         return rounded

@@ -115,3 +115,9 @@ def test_an_assigned_wall_value_widens_the_bounds_that_are_enforced():
     stepper.run(0.02)
     assert stepper.bounds == (0, 2)
     assert mass(u) == pytest.approx(4 * np.sqrt(0.01 / np.pi), rel=1e-3)
+
+
+def test_an_inlet_with_a_reaction_behind_it():
+    u, bcs = unknown(fd.IntervalMesh(10, 100.0)), [Neumann(3e-6, 1), Outflow(2)]
+    problem = ConvectionDiffusionProblem(u, flux=1e-5 * u, source=-2e-7 * u / (u + 0.01), bcs=bcs)
+    assert MPSStepper(problem).bounds == (0, 0.3)

@@ -82,7 +82,7 @@ def test_a_thin_source_that_is_switched_on_or_moves():
     (x,), t = fd.SpatialCoordinate(mesh := unit_mesh(10, 1)), fd.Constant(0.0)
     u, _ = heated(mesh, source=fd.conditional(t > 0.04, normal(x, 0.53, 1e-3), 0), t=t)
     assert mass(u) == pytest.approx(0.06, rel=1e-4)
-    u, _ = heated(mesh, 0.004, source=normal(x, 0.3 + 50 * t, 1e-3), t=t.assign(0))
+    u, _ = heated(mesh, 0.004, {"dt": 2e-4}, source=normal(x, 0.3 + 50 * t, 1e-3), t=t.assign(0))
     assert mass(u) == pytest.approx(0.004, rel=1e-4)
     assert mass(u, x) == pytest.approx(0.004 * 0.4, rel=0.02)
 
