@@ -6,7 +6,7 @@ from typing import Any
 
 from ..errors import InputError, InputTypeError, real
 from ..events import logged
-from ..stepping.advice import warn_of_many_steps
+from ..stepping.advice import refuse_absurd_run, warn_of_many_steps
 from .driver import Driver
 from .files import checked_fields, writable
 from .output_times import OutputTimes
@@ -48,6 +48,8 @@ class Loop:
             )
         self._end = max(self._end, self._start)
         self._times = OutputTimes(self._start, self._end, times, every, evolution.start)
+        if not (on_step or on_output):
+            self._times.refuse_if_absurd()
         self._on_step, self._on_output = on_step, on_output
         self._fields = checked_fields(fields, evolution.problem.solution)
         self._checkpoint = None if checkpoint is None else writable("checkpoint", checkpoint, comm)
@@ -68,13 +70,25 @@ class Loop:
         meter = Progress(self._start, self._end, self._describe, shown)
         with self._stops, driver:
             try:
-                warn_of_many_steps(evolution, self._end)
+                if not self._on_output:
+                    self._check_length()
                 if self._has_output and self._times.include_start:
                     self._output(first=True)
+                # At the start too, a callback may end the run or change the coefficients.
+                if self._on_output and not self._stops.due():
+                    self._check_length()
                 self._steps(meter)
                 self._save()
             finally:
                 meter.close(evolution.t)
+
+    def _check_length(self) -> None:
+        """Collective. Judge the steps up to the first time at which a callback may end the run."""
+        evolution = self._driver.evolution
+        if not self._on_step:
+            output = self._times.first_after(evolution.t) if self._on_output else self._end
+            refuse_absurd_run(evolution, min(output, self._end))
+        warn_of_many_steps(evolution, self._end)
 
     def _steps(self, meter: Progress) -> None:
         driver, evolution, end = self._driver, self._driver.evolution, self._end

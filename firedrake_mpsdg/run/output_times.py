@@ -7,6 +7,9 @@ from typing import Any
 
 from ..errors import InputError, InputTypeError, real
 
+#: Each output costs a step and a row of the history, and perhaps a file.
+_ABSURD_COUNT = 1e7
+
 
 class OutputTimes:
     """The given `times`; or `origin` + k `every` and `end`; or, with neither, `start` and `end`.
@@ -34,6 +37,14 @@ class OutputTimes:
 
     def _snapped(self, time: float) -> float:
         return next((e for e in (self._end, self._start) if abs(time - e) <= self._rounding), time)
+
+    def refuse_if_absurd(self) -> None:
+        """Raise an error if `every` gives more outputs than anyone could want."""
+        if self._every and (count := (self._end - self._start) / self._every) > _ABSURD_COUNT:
+            raise InputError(
+                f"every is {self._every:g}, which gives {count:.2g} outputs up to t = "
+                f"{self._end:g}. It is the time between outputs: give a larger one."
+            )
 
     @property
     def include_start(self) -> bool:

@@ -1,27 +1,106 @@
-"""Tells the user when another scheme would be much faster."""
+"""Refuses a run that could never end, and tells the user when another scheme would be faster."""
 
-from ..errors import warn
+import numpy as np
+
+from ..errors import InputError, warn
 from ..method.tableaux import TABLEAUX
+from ..pointwise.dependencies import depends_on, derivative, is_zero
+from ..problem.conditions import Neumann
+from .controlled import explicit_steps
 from .evolution import Evolution
+from .relief import most_relief
+from .rkl import is_symmetric
+from .schemes import Scheme
 from .stiffness import CONVECTION
 
+#: An explicit run of more steps than this gets a warning.
 _MANY_STEPS = 250_000
+#: So many steps take days on the smallest mesh. They come from a slip in the units or in the mesh.
+_ABSURD_STEPS = 1e10
+#: RKL2 saves at most about 400 stages in 401, which is too little beyond this many explicit steps.
+_TOO_MANY_FOR_RKL = 1e9
+#: Cells within this factor of the stiffest set the step. They are few if under this part of all.
+_AS_STIFF, _FEW = 10.0, 0.25
+
+
+def refuse_absurd_run(evolution: Evolution, t_end: float) -> None:
+    """Collective. Raise an error if not even the longest steps that may come can reach `t_end`."""
+    scheme, integrator, span = evolution.scheme, evolution.integrator, t_end - evolution.t
+    if span <= _ABSURD_STEPS * (scheme.dt or 0.0):
+        return
+    dt = scheme.dt or integrator.longest_step()
+    if not scheme.dt and span > _ABSURD_STEPS * dt:
+        dt *= most_relief(evolution.system, evolution.t, t_end)
+    if span > _ABSURD_STEPS * dt:
+        raise InputError(
+            f"Reaching t = {t_end:g} would take at least {span / dt:.2g} steps of {dt:.3g} with "
+            f"scheme={scheme.name!r}. Check that the times, the mesh and the coefficients are in "
+            f"the same units. {_advice(evolution, span)}"
+        )
 
 
 def warn_of_many_steps(evolution: Evolution, t_end: float) -> None:
     """Collective. Warn if stiffness makes an explicit run with automatic steps very long."""
-    scheme, system, dt = evolution.scheme, evolution.system, evolution.integrator.dt
-    steps = (t_end - evolution.t) / dt
-    if scheme.name not in TABLEAUX or scheme.dt or not steps > _MANY_STEPS:
-        return
-    rates = system.stiffness.rates(system.states, system.times).largest.max(axis=0)
-    if not rates[CONVECTION]:
-        advice = "Use scheme='implicit' or scheme='rkl2', whose steps follow the solution"
-    elif rates[CONVECTION] < 0.1 * rates.sum():
-        advice = "Use scheme='implicit', whose steps follow the solution"
-    else:
-        advice = "Convection sets this step; if the solution changes slowly, use scheme='implicit'"
-    warn(
-        f"This run will take about {steps:.2g} steps of {dt:.3g} with scheme={scheme.name!r}. "
-        f"{advice}. If only the final state matters, call run_to_steady_state()."
+    scheme, dt, span = evolution.scheme, evolution.integrator.dt, t_end - evolution.t
+    if scheme.name in TABLEAUX and not scheme.dt and span > _MANY_STEPS * dt:
+        warn(
+            f"This run will take about {span / dt:.2g} steps of {dt:.3g} with "
+            f"scheme={scheme.name!r}. {_advice(evolution, span)}"
+        )
+
+
+def _advice(evolution: Evolution, span: float) -> str:
+    """Collective. The cause, and those remedies that apply to this problem."""
+    scheme = evolution.scheme
+    steps = span / explicit_steps(evolution.system).least
+    if scheme.dt and (scheme.name == "implicit" or steps <= _MANY_STEPS):
+        return "Give a longer dt, or leave it out."
+    sentences = [_stiffest_cells(evolution)]
+    if scheme.name != "implicit":
+        sentences.append(_other_schemes(evolution, steps))
+    if _may_settle(evolution):
+        sentences.append("If only the steady state matters, call run_to_steady_state().")
+    return " ".join(filter(None, sentences))
+
+
+def _stiffest_cells(evolution: Evolution) -> str:
+    """Collective. A sentence that names a cell, if only a few set the step."""
+    system, cells = evolution.system, evolution.system.cells
+    rates = system.stiffness.rates(system.states, system.times).cells.max(axis=0)
+    stiff = np.count_nonzero(_AS_STIFF * rates >= cells.max(rates))
+    if cells.sum(stiff) > _FEW * cells.sum(cells.count):
+        return ""
+    where = cells.locate_largest(cells.volumes(), rates)
+    return f"A few cells set the step, above all {where}: check its size and its coefficients."
+
+
+def _other_schemes(evolution: Evolution, steps: float) -> str:
+    """Collective. A sentence that names the schemes with long steps that can run this problem."""
+    scheme, system, problem = evolution.scheme, evolution.system, evolution.problem
+    in_the_way = " and ".join(name for name in ("dt", "prove") if getattr(scheme, name))
+    rkl_helps = (
+        scheme.name != "rkl2"
+        and steps < _TOO_MANY_FOR_RKL
+        and is_zero(derivative(problem.flux, problem.u))
+        and is_symmetric(Scheme("rkl2").suited(system.method))
     )
+    choice = "scheme='implicit' or scheme='rkl2'" if rkl_helps else "scheme='implicit'"
+    choice += f" without {in_the_way}" if in_the_way else ""
+    rates = system.stiffness.rates(system.states, system.times).largest.max(axis=0)
+    if _AS_STIFF * rates[CONVECTION] > rates.sum():
+        return f"Convection sets this step; if the solution changes slowly, use {choice}."
+    return f"Use {choice}, whose steps follow the solution."
+
+
+def _may_settle(evolution: Evolution) -> bool:
+    """Whether the problem is of a kind that has a steady state."""
+    problem = evolution.problem
+    if any(depends_on(part, problem.t) for part in problem.expressions):
+        return False
+    if any(not isinstance(wall, Neumann) for wall in problem.bcs):
+        return True
+    # No wall holds u. Without diffusion it goes round for ever, and a fixed supply piles up.
+    supplies = [problem.source, *(wall.inflow for wall in problem.bcs if isinstance(wall, Neumann))]
+    if any(depends_on(supply, problem.u) for supply in supplies):
+        return True
+    return not is_zero(problem.diffusivity) and all(map(is_zero, supplies))

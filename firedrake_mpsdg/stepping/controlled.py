@@ -16,8 +16,15 @@ from .norms import rms
 from .system import REVIEW, System
 
 _ATTEMPTS, _MOST_PIECES = 60, 4096
-#: In explicit steps: failures below the first are final; beyond the second, M is lost in rounding.
-SHORTEST, LONGEST = 1e-2, 1e10
+#: In explicit steps: a failure below this is final.
+SHORTEST = 1e-2
+#: In mean explicit steps: beyond this, M is lost in the rounding of the stiff terms.
+LONGEST = float(__import__("os").environ.get("LONGEST", 1e10))
+#: In units in the last place of t: the shortest step whose stages still have times of their own.
+_RESOLUTION = 16
+#: A jump sets off changes that may be too fast for t to resolve, but they slow down at once. So
+#: this many shortest steps in a row stand, whatever their estimated error.
+_MOST_UNRESOLVED = 100
 
 
 class Rejected(Exception):
@@ -44,10 +51,30 @@ class Trial(NamedTuple):
     extent: Limits
 
 
-def explicit_step(system: System) -> float:
-    """Collective. Roughly the largest stable step of SSP(3,3)."""
-    rate = system.cells.max(system.stiffness.rates(system.states, system.times).cells)
-    return 1 / rate if rate > 0 else math.inf
+class ExplicitSteps(NamedTuple):
+    """Roughly the largest stable steps of SSP(3,3).
+
+    Attributes
+    ----------
+    least
+        That of the stiffest cell, and so of the mesh.
+    mean
+        That of the cells' rates averaged by their mass. Rounding in a cell disturbs the slow modes
+        in proportion to its mass, so tiny cells count for little.
+    """
+
+    least: float
+    mean: float
+
+
+def explicit_steps(system: System) -> ExplicitSteps:
+    """Collective."""
+    cells, capacity = system.cells, np.einsum("ci->c", system.mass.weights.owned)
+    rates = system.stiffness.rates(system.states, system.times).cells.max(axis=0)
+    mean = float(cells.sum(capacity @ rates) / cells.sum(capacity.sum()))
+    if not mean > 0:
+        return ExplicitSteps(math.inf, math.inf)
+    return ExplicitSteps(1 / cells.max(rates), 1 / mean)
 
 
 class ControlledIntegrator(Integrator):
@@ -76,7 +103,11 @@ class ControlledIntegrator(Integrator):
         self._results = [system.operator.new_state() for _ in range(2)]
         problem = system.problem
         self._timed = any(depends_on(part, problem.t) for part in problem.expressions)
-        self._explicit, self._unreviewed = (-1, math.inf), 0.0
+        # The explicit steps, and the version of the system for which they were found.
+        self._explicit = ExplicitSteps(math.inf, math.inf)
+        self._explicit_version = -1
+        self._unreviewed = 0.0
+        self._unresolved = 0
 
     @abc.abstractmethod
     def attempt(self, out: Field, start: Field, t: float, dt: float) -> Trial:
@@ -90,13 +121,17 @@ class ControlledIntegrator(Integrator):
         system = self.system
         system.fit(system.times if system.times[0] == t else (t,))
         if self.dt == math.inf:
-            self.dt = quantised(self._explicit_step())
+            self.dt = quantised(self._explicit_steps().least)
         self.stable_step(self.dt)
 
-    def _explicit_step(self) -> float:
-        if self._explicit[0] != self.system.version:
-            self._explicit = self.system.version, explicit_step(self.system)
-        return self._explicit[1]
+    def _explicit_steps(self) -> ExplicitSteps:
+        if self._explicit_version != self.system.version:
+            self._explicit = explicit_steps(self.system)
+            self._explicit_version = self.system.version
+        return self._explicit
+
+    def longest_step(self) -> float:
+        return LONGEST * self._explicit_steps().mean
 
     def step(self, state: Field, t: float, remaining: float, longest: float) -> Step:
         if self.given:
@@ -139,15 +174,15 @@ class ControlledIntegrator(Integrator):
             self.control.jolt = rms(system, bare - out.owned)
             self._unreviewed += dt
             # An old value of the explicit step will do here.
-            explicit = self._explicit[1] if self._explicit[1] < math.inf else self._explicit_step()
-            if self._unreviewed >= REVIEW * explicit:
+            explicit = self._explicit if self._explicit.least < math.inf else self._explicit_steps()
+            if self._unreviewed >= REVIEW * explicit.least:
                 self._unreviewed = 0.0
                 system.review(start, lambda: bare)
         system.extent = system.hull(out)
 
     def _give_up_if_short(self, t: float, dt: float, first: float, failure: Rejected) -> None:
         self.rejections += 1
-        if dt <= min(SHORTEST * self._explicit_step(), first / 64):
+        if dt <= min(SHORTEST * self._explicit_steps().least, first / 64):
             raise self._failure(t, dt, failure) from None
 
     def _failure(self, t: float, dt: float, failure: Rejected) -> Exception:
@@ -191,7 +226,8 @@ class ControlledIntegrator(Integrator):
         self, state: Field, t: float, remaining: float, longest: float
     ) -> tuple[Field, float, np.ndarray]:
         control, out = self.control, self._free(state)
-        wanted = min(self.dt, longest)
+        shortest = _RESOLUTION * math.ulp(t)
+        wanted = max(min(self.dt, longest), shortest)
         first = landing(t, wanted, remaining)
         for _ in range(_ATTEMPTS):
             dt = landing(t, wanted, remaining)
@@ -211,20 +247,24 @@ class ControlledIntegrator(Integrator):
                 wanted = quantised(dt / 4)
                 continue
             stands, factor = control.judge(trial.error, state.owned, out.owned)
-            if stands:
+            unresolved = not stands and min(wanted, dt) <= shortest
+            if unresolved and self._unresolved >= _MOST_UNRESOLVED:
+                break
+            if stands or unresolved:
+                self._unresolved = self._unresolved + 1 if unresolved else 0
                 self._accept(out, state, trial, dt)
                 self.dt = self._next(wanted, control.proposal(wanted, dt, factor))
                 return out, dt, trial.inflows
             self.rejections += 1
-            wanted = quantised(factor * dt)
+            wanted = max(quantised(factor * dt), shortest)
         raise StepError(
             f"At t = {t:.6g} no step down to {dt:.3g} meets the tolerance. The solution may blow "
-            "up; if not, give a larger rtol or atol."
+            "up; if not, give a larger rtol or atol, or start from a smaller t."
         )
 
     def _next(self, wanted: float, proposal: float) -> float:
-        if proposal > 1e3 * self._explicit[1] or self._explicit[0] < 0:
-            proposal = min(proposal, LONGEST * self._explicit_step())
+        if proposal > 1e3 * self._explicit.mean or self._explicit_version < 0:
+            proposal = min(proposal, LONGEST * self._explicit_steps().mean)
         if self.worthwhile_growth and proposal < self.worthwhile_growth * wanted < math.inf:
             return wanted
         return quantised(proposal)
@@ -232,9 +272,10 @@ class ControlledIntegrator(Integrator):
     def memory(self) -> dict[str, Any]:
         control = self.control
         numbers = [self._halvings, control.jolt, control.growth, control.least]
-        return {"dt": self.dt, "control": numbers}
+        return {"dt": self.dt, "control": numbers, "unresolved": self._unresolved}
 
     def restore(self, memory: dict[str, Any]) -> None:
         control = self.control
         halvings, control.jolt, control.growth, control.least = memory["control"]
         self.dt, self._halvings = self.given or memory["dt"], int(halvings)
+        self._unresolved = memory.get("unresolved", 0)

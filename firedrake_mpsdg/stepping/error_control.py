@@ -16,6 +16,8 @@ _MOST_FORGIVEN = 0.02
 _NEGLIGIBLE = 1e-8
 #: The most that a step may grow, in general and just after a rejection.
 _FASTEST, _WARY = 10.0, 1.02
+#: The least tolerance. Kernels may take floats below 2e-308 for zero, and an estimate shows that.
+_SMALLEST = 1e-306
 
 
 def quantised(step: float) -> float:
@@ -62,7 +64,7 @@ class ErrorControl:
         system = self._system
         scale = max(sizes(system, end).scale, self.least)
         error = max(error, repair_size(system, end) / _REPAIR)
-        ratio = error / (self._atol + self._rtol * scale or 1e-300)
+        ratio = error / max(self._atol + self._rtol * scale, _SMALLEST)
         factor = 0.85 / max(ratio, 1e-9) ** (1 / 3)
         if ratio <= 1:
             self.least = max(self.least, _NEGLIGIBLE * scale)

@@ -13,7 +13,7 @@ from ..pointwise.dependencies import Watch, depends_on, is_zero
 from ..problem.conditions import Neumann
 from .budget_check import BudgetCheck
 from .integrator import Step
-from .pace import Pace
+from .pace import Pace, Stretch
 from .schemes import Scheme
 from .system import REVIEW, System
 
@@ -118,13 +118,15 @@ class Evolution:
         enforcer = self.system.enforcer
         span = horizon - min(self.start, self.t)
         longest = span / _FEWEST_STEPS if self._forced else math.inf
-        totals, extent, remaining = enforcer.totals.copy(), self.system.extent, t_end - self.t
+        totals, extent = enforcer.totals.copy(), self.system.extent
+        stretch = Stretch(self.t, t_end - self.t, t_end)
         if not self.scheme.dt:
             asked = min(self.integrator.dt, longest)
-            longest = min(longest, self._pace.longest(self.t, min(asked, horizon - self.start)))
+            stretch = self._pace.stretch(self.t, asked, t_end, (self.start, horizon))
+            longest = min(longest, stretch.longest)
         try:
             enforcer.follow(self.state, extent)
-            step = self.integrator.step(self.state, self.t, remaining, longest)
+            step = self.integrator.step(self.state, stretch.start, stretch.length, longest)
             if self.problem.bcs or enforcer.refunds:
                 step.inflows[:] += enforcer.totals[4:]
                 enforcer.totals[4:] = 0
@@ -137,7 +139,7 @@ class Evolution:
             raise
         self.state = self.system.state = step.state
         self.steps += 1
-        self.t = t_end if step.dt == remaining else self.t + step.dt
+        self.t = stretch.end if step.dt == stretch.length else stretch.start + step.dt
         self.inflows += step.inflows
         self.why_not_proven = self.why_not_proven or step.why_not_proven
         if self.steps % REVIEW == 0 and self.scheme.name in TABLEAUX:

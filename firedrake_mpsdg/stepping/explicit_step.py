@@ -76,10 +76,10 @@ class ExplicitStep:
         if dt > largest:
             digit = 10 ** (math.floor(math.log10(largest)) - 2)
             allowed = math.floor(largest / digit) * digit
+            other = "scheme='implicit' without prove" if self._prove else "scheme='implicit'"
             raise InputError(
                 f"dt is too large: the largest step allowed is {allowed:.3g}, the most that "
                 f"{reason} for {self._name} here, and dt is {dt:g}. With the limiter on, an "
-                "unstable step gives a bounded, wrong answer. Leave dt out, or use "
-                "scheme='implicit'."
+                f"unstable step gives a bounded, wrong answer. Leave dt out, or use {other}."
             )
         return dt

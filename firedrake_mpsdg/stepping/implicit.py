@@ -44,7 +44,10 @@ _RESPONSE = 0.03
 
 class ImplicitIntegrator(ControlledIntegrator):
     fractions = np.sort(TIMES)
-    remedy = "Check solver_parameters, and that the coefficients are continuous in u."
+    remedy = (
+        "Check solver_parameters. If a coefficient jumps as u passes some value, use the default "
+        "scheme, which solves no equations."
+    )
 
     def __init__(
         self,
@@ -85,7 +88,7 @@ class ImplicitIntegrator(ControlledIntegrator):
             solver.solve(out, base, t + TIMES[i] * dt, GAMMA * dt, tolerance)
             slopes[i] = (out.owned - base.owned) / GAMMA
             inflows += dt * BUTCHER[3, i] * solver.inflows
-            defects += BUTCHER[3, i] / GAMMA * np.einsum("ci->c", solver.residual)
+            defects += BUTCHER[3, i] / GAMMA * solver.defects
         close_budget(system, start, out, inflows, defects, GAMMA * dt * solver.jacobian.drains)
         error = 0.0
         if solver.newton or not self.given:

@@ -58,6 +58,10 @@ class Integrator(abc.ABC):
         It leaves `system.extent` holding the new state.
         """
 
+    def longest_step(self) -> float:
+        """Collective. The most that an automatic step can grow to, at the present stiffness."""
+        return self.dt
+
     @abc.abstractmethod
     def memory(self) -> dict[str, Any]:
         """What later steps depend on besides u and t: numbers, lists of them, or `Field`s."""

@@ -5,6 +5,7 @@ facets apart can be perturbed together, and some tens of stages give the whole m
 faster than assembling the derivative of the form, and it compiles nothing.
 """
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from ..problem.conditions import Neumann
 from .system import System
 
 #: Beside a probe of this size, the sources and boundary data of a linear problem round away.
-_HUGE = 2.0**200
+HUGE_PROBE = 2.0**200
 
 
 def is_nonlinear(system: System) -> bool:
@@ -105,16 +106,21 @@ class Jacobian:
         return matrix
 
     @logged("MPSJacobian")
-    def evaluate(self, state: np.ndarray, time: float) -> bool:
-        """Collective. Linearise about nodal values; say whether that changed any block."""
+    def evaluate(self, state: np.ndarray, time: float, change: float = 1.0) -> bool:
+        """Collective. Linearise about nodal values; say whether that changed any block.
+
+        `change` is about how far u will move. It sizes the probe if u and the data are all zero.
+        """
         system, cells, probe = self._system, self._system.cells, self._in.owned
         if self.nonlinear:
             low, high = system.states | (cells.min(state), cells.max(state))
             # Probes point away from the nearer bound, beyond which coefficients are clipped.
-            size = self.probe * (max(high - low, 1e-3 * max(-low, high)) or 1.0)
+            size = self.probe * (max(high - low, 1e-3 * max(-low, high)) or change)
+            # Smaller floats have fewer digits.
+            size = max(size, sys.float_info.min)
             moved = state + np.where(state > 0.25 * low + 0.75 * high, -size, size)
         else:
-            state, size = np.zeros_like(state), _HUGE
+            state, size = np.zeros_like(state), HUGE_PROBE
             moved = state + size
 
         def slope() -> np.ndarray:
@@ -136,9 +142,8 @@ class Jacobian:
                 np.subtract(slope(), offset, out=responses[node])
                 probe[group, node] = state[group, node]
             rows = self._rows[pairs]
-            blocks = responses[:, rows].transpose(1, 2, 0)
-            blocks = blocks * system.mass.weights.owned[rows, :, None]
-            blocks /= steps[self._beside[pairs], None, :]
+            blocks = responses[:, rows].transpose(1, 2, 0) / steps[self._beside[pairs], None, :]
+            blocks *= system.mass.weights.owned[rows, :, None]
             changed = changed or not np.array_equal(blocks, self.blocks[pairs])
             self.blocks[pairs] = blocks
         return cells.any(changed)

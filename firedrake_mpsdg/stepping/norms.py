@@ -1,6 +1,11 @@
-"""Root-mean-square sizes of nodal values, with the weight M."""
+"""Root-mean-square sizes of nodal values, with the weight M.
+
+Values are divided by a power of two first. That is exact, and keeps their squares within the range
+of floats, whatever the units of u.
+"""
 
 import math
+import sys
 from typing import NamedTuple
 
 import numpy as np
@@ -19,22 +24,45 @@ class Sizes(NamedTuple):
         return max(self.variation, 1e-2 * self.whole)
 
 
+def largest(system: System, *arrays: np.ndarray) -> float:
+    """Collective. The largest absolute value in the arrays."""
+    return system.cells.max([0.0, *(abs(values).max(initial=0) for values in arrays)])
+
+
+def power_of_two(size: float) -> float:
+    """One that is near `size` and has a finite inverse; 1 if the size is zero or not finite."""
+    if not 0 < size < math.inf:
+        return 1.0
+    return max(math.ldexp(0.5, math.frexp(size)[1]), sys.float_info.min)
+
+
+def normalised(system: System, values: np.ndarray) -> np.ndarray:
+    """Collective. The values in a unit in which the largest is near 1."""
+    return values / power_of_two(largest(system, values))
+
+
 def _average(system: System, values: np.ndarray) -> float:
     weights = system.mass.weights.owned
     total, capacity = system.cells.sum(np.array([np.vdot(weights, values), weights.sum()]))
     return float(total / capacity)
 
 
+# A failed step may hold infinities. Its size is then not finite, which the callers look for.
+@np.errstate(over="ignore", invalid="ignore")
 def rms(system: System, values: np.ndarray) -> float:
     """Collective."""
-    return math.sqrt(abs(_average(system, values * values)))
+    unit = power_of_two(largest(system, values))
+    return unit * math.sqrt(abs(_average(system, np.square(values / unit))))
 
 
+@np.errstate(over="ignore", invalid="ignore")
 def sizes(system: System, values: np.ndarray) -> Sizes:
     """Collective."""
+    unit = power_of_two(largest(system, values))
+    values = values / unit
     mean = _average(system, values)
-    variation = rms(system, values - mean)
-    return Sizes(math.hypot(mean, variation), variation)
+    variation = math.sqrt(abs(_average(system, np.square(values - mean))))
+    return Sizes(unit * math.hypot(mean, variation), unit * variation)
 
 
 def repair_size(system: System, values: np.ndarray) -> float:
@@ -43,7 +71,9 @@ def repair_size(system: System, values: np.ndarray) -> float:
         return 0.0
     weights = system.mass.weights.owned
     capacity = np.einsum("ci->c", weights)
-    means = np.einsum("ci,ci->c", weights, values) / capacity
+    means = np.einsum("ci,ci->c", weights / capacity[:, None], values)
     beyond = means - np.clip(means, *system.bounds)
-    square, total = system.cells.sum(np.array([capacity @ beyond**2, capacity.sum()]))
-    return math.sqrt(square / total)
+    unit = power_of_two(largest(system, beyond))
+    square = capacity @ np.square(beyond / unit)
+    square, total = system.cells.sum(np.array([square, capacity.sum()]))
+    return unit * math.sqrt(square / total)

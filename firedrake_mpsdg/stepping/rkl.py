@@ -16,6 +16,7 @@ import numpy as np
 
 from ..errors import warn
 from ..mesh.cells import Field
+from ..method.ddg import DDG
 from ..method.tableaux import TABLEAUX
 from ..problem.limits import Limits
 from .balance import close_budget
@@ -49,6 +50,11 @@ class Recurrence(NamedTuple):
     times: np.ndarray
     weights: np.ndarray
     error: dict[int, float]
+
+
+def is_symmetric(method: DDG) -> bool:
+    """Whether the method's diffusion has a real spectrum."""
+    return method.beta1 == 0 and method.correction
 
 
 def reach(stages: int) -> float:
@@ -97,9 +103,8 @@ class RKLIntegrator(ControlledIntegrator):
         self._convective: float | None = None
         self._stages = [system.operator.new_state() for _ in range(3)]
         # In forward Euler steps: the longest step known to be stable, and the longest that may be.
-        symmetric = system.method.beta1 == 0 and system.method.correction
         self._most = reach(_MOST)
-        self._tried = self._most if symmetric else 1.0
+        self._tried = self._most if is_symmetric(system.method) else 1.0
         self.evaluations = 0
 
     def _count(self, dt: float) -> int:
@@ -117,16 +122,24 @@ class RKLIntegrator(ControlledIntegrator):
                 self._most = self._tried
                 warn(
                     f"scheme='rkl2' is held to {self._most:g} forward Euler steps at a time, since "
-                    "this method's spectrum is not real. Leave `method` out, or give it beta1=0."
+                    "this method's spectrum is not real. Leave `method` out, or give it beta1=0 "
+                    "and keep its correction."
                 )
             else:
                 self._tried *= 2
         return min(euler * self._most, self._convective)
 
+    def longest_step(self) -> float:
+        euler, stiffness = _MARGIN * self._limit.step, self.system.stiffness
+        if stiffness.nonlinear or stiffness.changes_in_time:
+            # The limit from convection grows with the diffusivity, so it is no sure one.
+            return euler * self._most
+        return min(euler * self._most, self._convective or math.inf)
+
     def _grows(self, dt: float) -> bool:
         """Whether some mode grows in steps of this size. Trying twice the step brings it out."""
         rates, total = self._limit.rates, self.system.cells.sum
-        apply = Linearised(self.system, *rates.cases[int(np.argmax(rates.largest.sum(axis=1)))])
+        apply = Linearised(self.system, rates, int(np.argmax(rates.largest.sum(axis=1))))
         rows, y, norm = recurrence(self._count(dt)).rows, apply.start(), 1.0
         for _ in range(20):
             start = before = first = y = y / math.sqrt(total(y @ y) or 1)

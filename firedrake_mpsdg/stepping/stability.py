@@ -12,30 +12,39 @@ from ..mesh.cells import Field
 from ..method import spectrum
 from ..method.tableaux import TABLEAUX, Tableau
 from ..pointwise.sampler import Sampler
+from .jacobian import HUGE_PROBE
+from . import norms
 from .stiffness import CONVECTION, REACTION, Rates
 from .system import System
 
+#: The probe of a nonlinear problem, against the range of u: well above rounding, yet linear.
+_PROBE = 1e-6
+#: The probe where u and the data are zero, and give no size. Floats lose digits just below it.
+_LEAST_PROBE = 1e-306
+
 
 class Linearised:
-    """The bare operator's Jacobian at a constant state, on vectors scaled by √mass."""
+    """The bare operator's Jacobian at one of `rates.cases`, on vectors scaled by √mass."""
 
-    def __init__(self, system: System, state: float, time: float) -> None:
+    def __init__(self, system: System, rates: Rates, case: int) -> None:
+        state, time = rates.cases[case]
         self._operator, self._time, self._cells = system.operator, time, system.cells
         self._root = np.sqrt(abs(system.mass.weights.owned)).ravel()
+        self._in, self._out = system.operator.new_state(), system.operator.new_state()
+        self._state, self._size = 0.0, HUGE_PROBE
+        self._offset: Any = 0.0
         if system.stiffness.nonlinear:
             # Just inside the bounds, where clipping hides no derivative.
             states = system.states
-            width = max(states.width, 1e-4 * states.size) or 1.0
             self._state = state + 1e-5 * (sum(states) / 2 - state) * 2
-            self._size = 1e-6 * width
             self._root = np.maximum(self._root, 1e-3 * self._cells.max(self._root))
-        else:
-            self._state, self._size = 0.0, 1e20 * (system.limiter.scale or 1.0)
-        self._in, self._out = system.operator.new_state(), system.operator.new_state()
-        self._offset: Any = 0.0
-        if system.stiffness.nonlinear:
             self._in.owned[:] = self._state
             self._offset = self._evaluate().copy()
+            # The response must also stand out from the rounding of the sources and the walls,
+            # which move u by about this much in a step.
+            driven = norms.largest(system, self._offset) / (rates.largest[case].sum() or np.inf)
+            width = max(states.width, 1e-4 * states.size, 1e-4 * driven)
+            self._size = max(_PROBE * width, _LEAST_PROBE)
 
     def _evaluate(self) -> np.ndarray:
         self._operator.stage(self._out, self._in, self._time, 1.0, keep=0.0)
@@ -43,12 +52,13 @@ class Linearised:
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
         values = np.divide(vector, self._root, out=self._in.owned.ravel())
-        scale = self._size / (self._cells.max([values.max(initial=0), -values.min(initial=0)]) or 1)
-        values *= scale
+        top = self._cells.max([values.max(initial=0), -values.min(initial=0)]) or 1
+        values /= top
+        values *= self._size
         values += self._state
         result = self._evaluate() - self._offset
-        result *= self._root
-        result /= scale
+        result /= self._size
+        result *= top * self._root
         return result
 
     def start(self) -> np.ndarray:
@@ -151,7 +161,7 @@ class StabilityLimit:
     def _measure(self, rates: Rates, mix: np.ndarray, precise: bool) -> None:
         chosen, steps = self._stiffest(rates), []
         for case in chosen:
-            jacobian = Linearised(self._system, *rates.cases[case])
+            jacobian = Linearised(self._system, rates, case)
             tolerance = 5e-4 if precise else 5e-3
             step = spectrum.stable_step(
                 jacobian, jacobian.start(), self._cells.sum, self._tableau, tolerance
@@ -167,7 +177,7 @@ class StabilityLimit:
         """With a β0 that no trace inequality backs, look for a growing mode."""
         system, tableau = self._system, TABLEAUX["ssprk33"]
         case = int(np.argmax(rates.largest[:, 0]))
-        jacobian = Linearised(system, *rates.cases[case])
+        jacobian = Linearised(system, rates, case)
         start, total = jacobian.start(), self._cells.sum
         dt = 0.8 * min(
             spectrum.stable_step(jacobian, start, total, tableau), 4 / rates.largest[case].sum()
@@ -177,10 +187,13 @@ class StabilityLimit:
         beta0, enough = system.method.beta0, system.space.penalty.enough
         cause = f"beta0 = {beta0:g} is" if beta0 else "The automatic penalty is"
         remedy = (
-            f"Leave beta0 out, or give at least {enough:.3g}."
+            # Half a percent more, so that rounding to three digits leaves enough.
+            f"Leave beta0 out, or give at least {1.005 * enough:.3g}."
             if beta0
-            else "Use variant='conormal', better shaped cells, or a little isotropic diffusion."
+            else "Use better shaped cells, or a little isotropic diffusion."
         )
+        if not beta0 and system.method.variant != "conormal":
+            remedy = "Use variant='conormal', better shaped cells, or a little isotropic diffusion."
         # Against a Dirichlet value, a constant state of a nonlinear problem may truly grow.
         if grows and not (system.stiffness.nonlinear and system.problem.bcs):
             raise InputError(

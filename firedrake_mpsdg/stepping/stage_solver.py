@@ -11,15 +11,23 @@ from firedrake.petsc import PETSc
 from ..errors import InputError
 from ..events import logged
 from ..mesh.cells import Field
+from ..problem.limits import Limits
 from .controlled import Rejected
 from .jacobian import Jacobian
-from .norms import rms
+from .norms import largest, power_of_two, rms
 from .solver_options import coarse_interpolation, solver_options
 from .system import System
 
 _REASON = PETSc.SNES.ConvergedReason
 #: The Jacobian is kept while each Newton update is at most this part of the one before.
 _SLOW = 0.2
+#: PETSc squares residuals, and takes those below 1e-50 for zero. Outside this range of sizes it is
+#: handed u in another unit; inside, its monitors show the user's own.
+_PLAIN_SIZES = Limits(1e-10, 1e30)
+
+
+def _unit_for(size: float) -> float:
+    return 1.0 if _PLAIN_SIZES.holds((size, size)) else power_of_two(size)
 
 
 def _name(reasons: Any, reason: int) -> str:
@@ -31,10 +39,8 @@ class StageSolver:
 
     Attributes
     ----------
-    residual : array [owned cell, node]
-        W (y − base − shift L(y, t)) at the last solution, where W holds the mass weights.
     inflows : array
-        The operator's inflows there.
+        The operator's inflows at the last solution.
     matrices, solves, iterations : int
         How many matrices were made, linear systems solved, and Krylov iterations taken.
     """
@@ -51,7 +57,7 @@ class StageSolver:
         self._matrix = self.jacobian.new_matrix(options.parameters["mat_type"])
         self._x, self._f = self._matrix.createVecs()
         self._out, self._point = system.operator.new_state(), system.operator.new_state()
-        self.residual, self.inflows = self._out.owned, system.operator.inflows.copy()
+        self.inflows = system.operator.inflows.copy()
         self.matrices = self.solves = self.iterations = 0
         # The time of the Jacobian at `_point`, the system's version then, and the matrix's shift.
         self._when, self._version, self._filled, self._current = math.nan, -1, math.nan, False
@@ -68,6 +74,17 @@ class StageSolver:
                 snes.ksp.pc.setMGInterpolation(1, coarse_interpolation(cells))
         except PETSc.Error as error:
             raise self._refused(error) from error
+        # Absolute tolerances that the user gave are in the user's units.
+        self._given_atols = [
+            (solver, solver.atol)
+            for solver, key in ((snes, "snes_atol"), (snes.ksp, "ksp_atol"))
+            if key in options.parameters
+        ]
+
+    @property
+    def defects(self) -> np.ndarray:
+        """The mass by which each owned cell misses its equation at the last solution."""
+        return np.einsum("ci,ci->c", self._system.mass.weights.owned, self._out.owned)
 
     def _refused(self, error: Exception) -> InputError:
         return InputError(
@@ -80,7 +97,11 @@ class StageSolver:
         """Collective. Improve the guess `y` until its error is about `tolerance`, or reject it."""
         self._y, self._base, self._time, self._shift = y, base, time, shift
         self._tolerance, self._last, self._slow = tolerance, (math.inf, math.inf), False
-        self._x.array[:] = y.owned.ravel()
+        self._evaluate()
+        self._size = largest(self._system, y.owned, self._out.owned)
+        self._use_unit(_unit_for(self._size))
+        self._x.array[:] = y.owned.ravel() / self._unit
+        self._at_guess = True
         snes = self._snes
         try:
             with self._options.inserted_options(), np.errstate(all="ignore"):
@@ -110,24 +131,38 @@ class StageSolver:
             return values
         ksp = self._snes.ksp
         rtol = ksp.rtol
-        self._f.array_w[:] = (self._system.mass.weights.owned * values).ravel()
+        self._use_unit(_unit_for(largest(self._system, values)))
+        self._f.array_w[:] = (values / self._unit * self._system.mass.weights.owned).ravel()
         ksp.rtol = max(rtol, 1e-3)
         with self._options.inserted_options():
             ksp.solve(self._f, self._x)
         ksp.rtol = rtol
-        return self._x.array_r.reshape(values.shape).copy() if ksp.is_converged else values
+        return self._unit * self._x.array_r.reshape(values.shape) if ksp.is_converged else values
 
     def forget(self) -> None:
         """Make the next solve start from a new Jacobian and a new preconditioner."""
         self._when = self._filled = math.nan
 
+    def _use_unit(self, unit: float) -> None:
+        """From now on, PETSc's vectors hold values divided by `unit`."""
+        self._unit = unit
+        for solver, atol in self._given_atols:
+            solver.atol = atol / unit
+
+    def _evaluate(self) -> None:
+        """Make `_out` y − base − shift L(y, t)."""
+        operator = self._system.operator
+        operator.stage(self._out, self._y, self._time, -self._shift, [(-1.0, self._base)], 0.0)
+        self.inflows[:] = operator.inflows
+
+    @np.errstate(over="ignore", invalid="ignore")
     def _function(self, x: Any, f: Any) -> None:
-        system, y = self._system, self._y
-        y.owned[:] = x.array_r.reshape(y.owned.shape)
-        system.operator.stage(self._out, y, self._time, -self._shift, [(-1.0, self._base)], 0.0)
-        self.inflows[:] = system.operator.inflows
-        self.residual *= system.mass.weights.owned
-        f.array_w[:] = self.residual.ravel()
+        # PETSc's first call is at the guess, where `solve` has just evaluated.
+        if not self._at_guess:
+            self._y.owned[:] = self._unit * x.array_r.reshape(self._y.owned.shape)
+            self._evaluate()
+        self._at_guess = False
+        f.array_w[:] = (self._out.owned / self._unit * self._system.mass.weights.owned).ravel()
 
     def _linearise(self) -> None:
         """Leave the matrix alone if it will do: PETSc then keeps its preconditioner."""
@@ -138,7 +173,8 @@ class StageSolver:
             self._point.owned[:], self._when, changed = self._y.owned, self._time, True
         if changed:
             self._version = -1
-            if self.jacobian.evaluate(self._point.owned, self._when) or system.weight_inputs:
+            moved = self.jacobian.evaluate(self._point.owned, self._when, self._size)
+            if moved or system.weight_inputs:
                 self._current = False
             self._version = system.version
         if not abs(self._shift - self._filled) <= 1e-10 * self._shift:
@@ -156,7 +192,9 @@ class StageSolver:
         size = math.inf
         if count:
             update = self._snes.getSolutionUpdate().array_r
-            size = rms(self._system, update.reshape(self.residual.shape))
+            size = self._unit * rms(self._system, update.reshape(self._y.owned.shape))
+            if size == 0:
+                return _REASON.CONVERGED_SNORM_RELATIVE
             rate = size / self._last[0] if count > 1 else max(norm / self._last[1], 0.5)
             tolerance = self._tolerance or 1e-11 * rms(self._system, self._y.owned)
             if size * rate / max(1 - rate, 0.01 * rate) <= tolerance:

@@ -11,18 +11,21 @@ from ..mesh.cells import Field
 from ..pointwise.dependencies import depends_on
 from ..problem.conditions import Neumann
 from .balance import close_budget
-from .controlled import LONGEST, SHORTEST, Rejected, explicit_step
+from .controlled import LONGEST, SHORTEST, ExplicitSteps, Rejected, explicit_steps
 from .evolution import Evolution
-from .norms import repair_size, rms, sizes
+from .norms import normalised, repair_size, rms, sizes
 from .schemes import checked_tolerance
 from .stage_solver import StageSolver
 
 #: Against the size of u: a change in the last step that shows no slow mode to be left.
 _SETTLED = 1e-6
-#: In explicit steps: a step that is as good as Newton's.
-_LONG = 1e-4 * LONGEST
+#: In mean explicit steps: a step that is as good as Newton's.
+_LONG = 1e6
 #: Against the variation of u: a repair that deserves a warning, and one that is refused.
 _LARGE_REPAIR, _WRONG_REPAIR = 0.02, 0.2
+#: What to do if the steps run out, and if even the shortest one fails.
+_IF_SLOW = " There may be none, or only an unstable one; if there is, raise max_steps."
+_IF_STUCK = " There may be none; if there is, approach it with run(t_end)."
 
 
 @dataclass(frozen=True)
@@ -77,14 +80,15 @@ class _Search:
         system, solver, old, new = self.system, self.solver, self.state, self._next
         new.owned[:] = old.owned if guess is None else guess
         solver.solve(new, old, self.t, dt, 1e-2 * _SETTLED * size)
-        defects = solver.residual.sum(axis=1)
-        close_budget(system, old, new, dt * solver.inflows, defects, dt * solver.jacobian.drains)
+        drains = dt * solver.jacobian.drains
+        close_budget(system, old, new, dt * solver.inflows, solver.defects, drains)
         change = new.owned - old.owned
         moved = rms(system, change)
         # A step much longer than a mode's growth time turns it round, towards an unstable state.
-        watched = self._reacts and moved > _SETTLED * size
-        if watched and system.mass.total(change * self._slope.owned) < 0:
-            raise Rejected("the solution keeps growing")
+        if self._reacts and moved > _SETTLED * size:
+            along = normalised(system, change) * normalised(system, self._slope.owned)
+            if system.mass.total(along) < 0:
+                raise Rejected("the solution keeps growing")
         self.state, self._next = new, old
         return moved
 
@@ -92,10 +96,14 @@ class _Search:
         """The last and the first residual, and the number of steps."""
         system, solver = self.system, self.solver
         first = residual = self.residual()
-        size, unit = rms(system, self.state.owned), explicit_step(system)
-        unit = unit if unit < math.inf else (size or 1.0) / (first or 1.0)
-        dt = unit * (10 if solver.newton or self._reacts else LONGEST)
+        size, explicit = rms(system, self.state.owned), explicit_steps(system)
+        if explicit.least == math.inf:
+            # Nothing is stiff yet. The time in which u changes by its own size stands in.
+            time = (size or system.states.size) / (first or 1.0) or 1.0
+            explicit = ExplicitSteps(time, time)
+        dt = 10 * explicit.least if solver.newton or self._reacts else LONGEST * explicit.mean
         steps, growth, moved, cause = 0, 10.0, math.inf, ""
+        advice = _IF_SLOW
         flooded = self._reacts or not solver.newton
         for _ in range(max_steps):
             if residual == 0:
@@ -105,30 +113,31 @@ class _Search:
             except Rejected as failure:
                 if not flooded:
                     flooded = True
-                    if self._flood(_LONG * unit, size):
-                        dt, steps = _LONG * unit, steps + 1
+                    if self._flood(_LONG * explicit.mean, size):
+                        dt, steps = _LONG * explicit.mean, steps + 1
                         continue
                 dt, growth, cause = dt / 8, 2.0, f" The last failure: {failure}."
-                if dt < SHORTEST * unit:
+                if dt < SHORTEST * explicit.least:
+                    advice = _IF_STUCK
                     break
                 continue
-            long = dt >= _LONG * unit
+            long = dt >= _LONG * explicit.mean
             if solver.newton and system.limit and not long:
                 # Beyond the bounds a degenerate diffusivity is zero, and values would stay there.
                 system.enforcer.everywhere(self.state)
             steps, residual, now = steps + 1, self.residual(), rms(system, self.state.owned)
             size = max(size, now)
-            if solver.newton and (present := explicit_step(system)) < math.inf:
-                unit = present
-            target = max(atol + rtol * first, 2e-15 * now / unit)
+            if solver.newton and (present := explicit_steps(system)).least < math.inf:
+                explicit = present
+            target = max(atol + rtol * first, 2e-15 * now / explicit.least)
             # Changes that shrink geometrically add up to this.
-            to_come = moved * max(1, moved / max(before - moved, 1e-2 * moved, 1e-300))
+            to_come = moved and moved * max(1, moved / max(before - moved, 1e-2 * moved))
             if long and residual <= target and to_come <= _SETTLED * size:
                 return residual, first, steps
-            dt, growth = min(growth * dt, LONGEST * unit), min(1.5 * growth, 10.0)
+            dt, growth = min(growth * dt, LONGEST * explicit.mean), min(1.5 * growth, 10.0)
         raise StepError(
             f"No steady state was reached in {steps} steps: the residual went from {first:.3g} to "
-            f"{residual:.3g}.{self._diagnosis() or cause + _ADVICE} u is as it was."
+            f"{residual:.3g}.{self._diagnosis() or cause + advice} u is as it was."
         )
 
     def _flood(self, dt: float, size: float) -> bool:
@@ -156,9 +165,6 @@ class _Search:
                 "it out, so there is none. Balance them, or add a Dirichlet or Robin wall."
             )
         return ""
-
-
-_ADVICE = " There may be none, or only an unstable one; if there is, raise max_steps or rtol."
 
 
 def settle(evolution: Evolution, rtol: Any, atol: Any, max_steps: Any) -> SteadyState:
