@@ -19,7 +19,7 @@ _ATTEMPTS, _MOST_PIECES = 60, 4096
 #: In explicit steps: a failure below this is final.
 SHORTEST = 1e-2
 #: In mean explicit steps: beyond this, M is lost in the rounding of the stiff terms.
-LONGEST = float(__import__("os").environ.get("LONGEST", 1e10))
+LONGEST = 1e10
 #: In units in the last place of t: the shortest step whose stages still have times of their own.
 _RESOLUTION = 16
 #: A jump sets off changes that may be too fast for t to resolve, but they slow down at once. So

@@ -12,8 +12,8 @@ from ..mesh.cells import Field
 from ..method import spectrum
 from ..method.tableaux import TABLEAUX, Tableau
 from ..pointwise.sampler import Sampler
-from .jacobian import HUGE_PROBE
 from . import norms
+from .jacobian import HUGE_PROBE
 from .stiffness import CONVECTION, REACTION, Rates
 from .system import System
 
