@@ -120,7 +120,11 @@ def test_a_sliver_is_named_and_implicit_steps_pass_it(t_end, kind):
         (lambda u, t: {}, {}, {"implicit", "rkl2", "steady"}),
         (lambda u, t: {}, {"method": DDG(beta1=0.2)}, {"implicit", "steady"}),
         (lambda u, t: {"bcs": [Neumann(1.0, 1)]}, {}, {"implicit", "rkl2"}),
-        (lambda u, t: {"bcs": [Dirichlet(fd.conditional(t > 5, 1, 0), 1)]}, {}, {"implicit", "rkl2"}),
+        (
+            lambda u, t: {"bcs": [Dirichlet(fd.conditional(t > 5, 1, 0), 1)]},
+            {},
+            {"implicit", "rkl2"},
+        ),
         (lambda u, t: {"flux": fd.conditional(t > 99, 1e4, 0) * u}, {}, {"implicit"}),
     ],
 )

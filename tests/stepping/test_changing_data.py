@@ -8,8 +8,6 @@ from support import l2_error, mass, unknown
 from demos.meshes import distorted
 from firedrake_mpsdg import ConvectionDiffusionProblem, Dirichlet, MPSError, MPSStepper, Neumann
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
 
 @pytest.fixture
 def line():

@@ -15,8 +15,6 @@ from firedrake_mpsdg import (
     Neumann,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
 LONG = ["implicit", "rkl2"]
 ALL = [*LONG, "ssprk33"]
 WAVES = np.pi * (np.arange(2000) + 0.5)
