@@ -1,6 +1,7 @@
 """What every time scheme offers."""
 
 import abc
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,6 +9,10 @@ import numpy as np
 from ..errors import InputError, StepError
 from ..mesh.cells import Field
 from .system import System
+
+#: If rounding t can change a step by this part, the step is cut to one that t can hold. Otherwise
+#: equal steps all round the same way, and u drifts away from t.
+_COARSE = 1e-9
 
 
 class Step(NamedTuple):
@@ -84,4 +89,6 @@ def landing(t: float, dt: float, remaining: float) -> float:
             f"The step has shrunk to {dt:.3g}, which is lost in t = {t:.15g}. The solution or a "
             "coefficient may blow up here; if not, start from a smaller t."
         )
+    if dt < remaining and math.ulp(t) > _COARSE * dt:
+        return dt - math.fmod(dt, math.ulp(t)) or dt
     return dt
