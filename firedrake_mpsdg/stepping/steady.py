@@ -1,11 +1,13 @@
 """Steady states, by backward Euler steps in a pseudo-time that grow until they are Newton's."""
 
 import math
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ..bounds.underflow import TINY
 from ..errors import InputError, InputTypeError, StepError, real, warn
 from ..mesh.cells import Field
 from ..pointwise.dependencies import depends_on
@@ -184,9 +186,10 @@ def settle(evolution: Evolution, rtol: Any, atol: Any, max_steps: Any) -> Steady
     enforcer = system.enforcer
     totals, extent = enforcer.totals.copy(), system.extent
     try:
-        search = _Search(evolution)
-        residual, first, steps = search.reach(rtol, atol, int(max_steps))
-        correction = _enforce(evolution, search.state)
+        with system.limiter.underflow.gradual() if extent.size < TINY else nullcontext():
+            search = _Search(evolution)
+            residual, first, steps = search.reach(rtol, atol, int(max_steps))
+            correction = _enforce(evolution, search.state)
     except BaseException:
         enforcer.discard()
         enforcer.totals[:], system.extent = totals, extent
