@@ -25,6 +25,8 @@ _RESOLUTION = 16
 #: A jump sets off changes that may be too fast for t to resolve, but they slow down at once. So
 #: this many shortest steps in a row stand, whatever their estimated error.
 _MOST_UNRESOLVED = 100
+#: A step may move u by this part of its size, even if u is nearly the same everywhere.
+_LEAP = 0.1
 
 
 class Rejected(Exception):
@@ -159,7 +161,8 @@ class ControlledIntegrator(Integrator):
         system, now = self.system, self.system.states
         if system.covers(trial.extent):
             return True
-        reach = Limits(now.low - now.width, now.high + now.width)
+        leap = max(now.width, _LEAP * now.size)
+        reach = Limits(now.low - leap, now.high + leap)
         if now.width > 1e-6 * now.size and not reach.holds(system.bounds.clip(trial.extent)):
             system.extent = system.extent | reach.clip(trial.extent)
             raise Rejected("u grows too fast to follow, and may blow up")
