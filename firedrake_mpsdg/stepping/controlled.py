@@ -18,8 +18,9 @@ from .system import REVIEW, System
 _ATTEMPTS, _MOST_PIECES = 60, 4096
 #: In explicit steps: a failure below this is final.
 SHORTEST = 1e-2
-#: In mean explicit steps: beyond this, M is lost in the rounding of the stiff terms.
-LONGEST = 1e10
+#: In mean explicit steps: it only keeps steps finite. Where the rounding of the stiff terms spoils
+#: a shorter step, the error estimate shows it.
+LONGEST = 1e30
 #: In units in the last place of t: the shortest step whose stages still have times of their own.
 _RESOLUTION = 16
 #: A jump sets off changes that may be too fast for t to resolve, but they slow down at once. So

@@ -13,7 +13,7 @@ from ..mesh.cells import Field
 from ..pointwise.dependencies import depends_on
 from ..problem.conditions import Neumann
 from .balance import close_budget
-from .controlled import LONGEST, SHORTEST, ExplicitSteps, Rejected, explicit_steps
+from .controlled import SHORTEST, ExplicitSteps, Rejected, explicit_steps
 from .evolution import Evolution
 from .norms import normalised, repair_size, rms, sizes
 from .schemes import checked_tolerance
@@ -23,6 +23,9 @@ from .stage_solver import StageSolver
 _SETTLED = 1e-6
 #: In mean explicit steps: a step that is as good as Newton's.
 _LONG = 1e6
+#: In mean explicit steps: the longest step, whose M stands well above the rounding of the stiff
+#: terms; and what it may grow to while a slow mode is left, where M is all but lost in that.
+_LONGEST, _UTMOST = 1e10, 1e14
 #: Against the variation of u: a repair that deserves a warning, and one that is refused.
 _LARGE_REPAIR, _WRONG_REPAIR = 0.02, 0.2
 #: What to do if the steps run out, and if even the shortest one fails.
@@ -103,9 +106,10 @@ class _Search:
             # Nothing is stiff yet. The time in which u changes by its own size stands in.
             time = (size or system.states.size) / (first or 1.0) or 1.0
             explicit = ExplicitSteps(time, time)
-        dt = 10 * explicit.least if solver.newton or self._reacts else LONGEST * explicit.mean
+        dt = 10 * explicit.least if solver.newton or self._reacts else _LONGEST * explicit.mean
         steps, growth, moved, cause = 0, 10.0, math.inf, ""
         advice = _IF_SLOW
+        longest = _LONGEST
         flooded = self._reacts or not solver.newton
         for _ in range(max_steps):
             if residual == 0:
@@ -136,7 +140,9 @@ class _Search:
             to_come = moved and moved * max(1, moved / max(before - moved, 1e-2 * moved))
             if long and residual <= target and to_come <= _SETTLED * size:
                 return residual, first, steps
-            dt, growth = min(growth * dt, LONGEST * explicit.mean), min(1.5 * growth, 10.0)
+            if growth * dt > longest * explicit.mean and moved > before / 2:
+                longest = min(10 * longest, _UTMOST)
+            dt, growth = min(growth * dt, longest * explicit.mean), min(1.5 * growth, 10.0)
         raise StepError(
             f"No steady state was reached in {steps} steps: the residual went from {first:.3g} to "
             f"{residual:.3g}.{self._diagnosis() or cause + advice} u is as it was."
