@@ -59,5 +59,11 @@ def _least_part(system: System, coefficient: Any, sites: Sites, t: float, t_end:
     with encloser.loaded(), np.errstate(all="ignore"):
         (now,) = encloser.over(sites, np.array(system.states), (t, max(t, *system.times)))
         (later,) = encloser.over(sites, np.array(reach), (t, t_end))
-        parts = np.where(now.high == 0, 1.0, np.nan_to_num(later.low / now.high))
+        least, held = later.low, system.policy.data
+        # Wherever u goes, the step must also suit the values that the walls hold.
+        if held.low <= held.high and not system.policy.changes_in_time:
+            for value in set(held):
+                (there,) = encloser.over(sites, np.array([value, value]), (t, t_end))
+                least = np.fmax(least, there.low)
+        parts = np.where(now.high == 0, 1.0, np.nan_to_num(least / now.high))
     return min(system.cells.min(parts), 1.0)
