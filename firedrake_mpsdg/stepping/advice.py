@@ -1,10 +1,11 @@
 """Refuses a run that could never end, and tells the user when another scheme would be faster."""
 
 import numpy as np
+import ufl
 
 from ..errors import InputError, warn
 from ..method.tableaux import TABLEAUX
-from ..pointwise.dependencies import depends_on, derivative, is_zero
+from ..pointwise.dependencies import depends_on, derivative, is_zero, nodes
 from ..problem.conditions import Neumann
 from .controlled import explicit_steps
 from .evolution import Evolution
@@ -35,7 +36,7 @@ def refuse_absurd_run(evolution: Evolution, t_end: float) -> None:
         raise InputError(
             f"Reaching t = {t_end:g} would take at least {span / dt:.2g} steps of {dt:.3g} with "
             f"scheme={scheme.name!r}. Check that the times, the mesh and the coefficients are in "
-            f"the same units. {_advice(evolution, span)}"
+            f"the same units. {_advice(evolution, span)}".rstrip()
         )
 
 
@@ -45,7 +46,7 @@ def warn_of_many_steps(evolution: Evolution, t_end: float) -> None:
     if scheme.name in TABLEAUX and not scheme.dt and span > _MANY_STEPS * dt:
         warn(
             f"This run will take about {span / dt:.2g} steps of {dt:.3g} with "
-            f"scheme={scheme.name!r}. {_advice(evolution, span)}"
+            f"scheme={scheme.name!r}. {_advice(evolution, span)}".rstrip()
         )
 
 
@@ -58,7 +59,7 @@ def _advice(evolution: Evolution, span: float) -> str:
     sentences = [_stiffest_cells(evolution)]
     if scheme.name != "implicit":
         sentences.append(_other_schemes(evolution, steps))
-    if _may_settle(evolution):
+    if _may_settle(evolution) and _suits_newton(evolution):
         sentences.append("If only the steady state matters, call run_to_steady_state().")
     return " ".join(filter(None, sentences))
 
@@ -84,12 +85,25 @@ def _other_schemes(evolution: Evolution, steps: float) -> str:
         and is_zero(derivative(problem.flux, problem.u))
         and is_symmetric(Scheme("rkl2").suited(system.method))
     )
-    choice = "scheme='implicit' or scheme='rkl2'" if rkl_helps else "scheme='implicit'"
+    names = ["implicit"] * _suits_newton(evolution) + ["rkl2"] * rkl_helps
+    if not names:
+        return ""
+    choice = " or ".join(f"scheme={name!r}" for name in names)
     choice += f" without {in_the_way}" if in_the_way else ""
     rates = system.stiffness.rates(system.states, system.times).largest.max(axis=0)
     if _AS_STIFF * rates[CONVECTION] > rates.sum():
         return f"Convection sets this step; if the solution changes slowly, use {choice}."
     return f"Use {choice}, whose steps follow the solution."
+
+
+def _suits_newton(evolution: Evolution) -> bool:
+    """Not if a condition on u switches a source or an inflow: a stage may then have no solution."""
+    problem = evolution.problem
+    inflows = [wall.inflow for wall in problem.bcs if isinstance(wall, Neumann)]
+    return not any(
+        isinstance(node, ufl.classes.Condition) and depends_on(node, problem.u)
+        for node in nodes(problem.source, *inflows)
+    )
 
 
 def _may_settle(evolution: Evolution) -> bool:
