@@ -58,6 +58,7 @@ def test_too_many_steps_are_refused(options, t_end):
         lambda u, t: {"diffusivity": 1 + u**2},
         lambda u, t: {"diffusivity": 2 + fd.sin(t)},
         lambda u, t: {"source": -(u**2)},
+        lambda u, t: {"diffusivity": u**2, "bcs": [Dirichlet(1.0, 1)]},
     ],
 )
 def test_a_problem_that_must_stay_stiff_is_refused(data):
@@ -125,6 +126,7 @@ def test_a_sliver_is_named_and_implicit_steps_pass_it(t_end, kind):
             {},
             {"implicit", "rkl2"},
         ),
+        (lambda u, t: {"source": fd.conditional(u > 0, -1e-3, 0)}, {}, {"rkl2"}),
         (lambda u, t: {"flux": fd.conditional(t > 99, 1e4, 0) * u}, {}, {"implicit"}),
     ],
 )

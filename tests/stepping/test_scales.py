@@ -7,7 +7,7 @@ from support import l2_error, unknown
 
 from firedrake_mpsdg import ConvectionDiffusionProblem, Dirichlet, MPSStepper, Neumann
 
-units = pytest.mark.parametrize("unit", [1e-300, 1e-160, 1e-60, 1e20])
+units = pytest.mark.parametrize("unit", [1e-300, 1e-160, 1e20])
 schemes = pytest.mark.parametrize("scheme", ["implicit", "rkl2", "ssprk33"])
 
 

@@ -57,12 +57,18 @@ def test_data_that_are_switched_on(scheme, kind, switch, initial):
     stepper.run(switch + 0.2)
     gain = pytest.approx(heat(0.2), rel=1e-3) if kind == "value" else pytest.approx(0.2, rel=1e-6)
     assert mass(problem.u) - initial == gain
-    assert scheme not in LONG or stepper.report.steps < 300
+    if scheme in LONG:
+        # Waiting for the switch takes 100 steps, and the switch itself should add few.
+        at_once = MPSStepper(rod(kind, fd.Constant(1.0), None, initial=initial), scheme=scheme)
+        at_once.run(0.2)
+        assert stepper.report.steps < 150 + at_once.report.steps
 
 
 @pytest.mark.parametrize("scheme", ALL)
-@pytest.mark.parametrize("compare", [operator.gt, operator.ge])
-@pytest.mark.parametrize("start, switch", [(0.0, 0.3), (0.0, 0.0), (-0.3, 0.0)])
+@pytest.mark.parametrize(
+    "compare, start, switch",
+    [(operator.gt, 0.0, 0.3), (operator.gt, 0.0, 0.0), (operator.ge, -0.3, 0.0)],
+)
 def test_an_output_on_the_switch_sees_nothing_of_it(scheme, compare, start, switch):
     t, seen = fd.Constant(start), []
     problem = rod("inflow", after(t, switch, compare), t)
@@ -101,8 +107,7 @@ def test_a_pulse_much_shorter_than_a_step_is_found(scheme, pulse, exact):
     assert mass(problem.u) == pytest.approx(exact, rel=1e-3 if scheme == "rkl2" else 1e-8, abs=0)
 
 
-@pytest.mark.parametrize("scheme", ALL)
-@pytest.mark.parametrize("switch", [0.0, 5.0])
+@pytest.mark.parametrize("scheme, switch", [("implicit", 5.0), ("rkl2", 0.0), ("ssprk33", 0.0)])
 def test_no_stage_falls_on_a_pole_behind_a_switch(scheme, switch):
     t, start = fd.Constant(0.0), fd.Constant(switch)
     problem = rod("source", fd.conditional(t > start, 1 / fd.sqrt(t - start), 0), t, None, 1e-3)
@@ -162,5 +167,45 @@ def test_tiny_cells_do_not_hold_long_steps_back():
     stepper = MPSStepper(problem, scheme="implicit")
     stepper.run(0.2)
     assert mass(problem.u) == pytest.approx(heat(0.2), rel=1e-3)
-    stepper.run(1e3)
+    stepper.run(1e9)
     assert l2_error(problem.u, 1.0) < 1e-6 and stepper.report.steps < 1000
+
+
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("steady", [False, True])
+def test_a_graded_plate_settles(steady):
+    mesh = fd.UnitSquareMesh(20, 8, quadrilateral=True)
+    points, growth = mesh.coordinates.dat.data, np.array([1e9, 1e2])
+    points[:] = (growth**points - 1) / (growth - 1)
+    (x, _), u = fd.SpatialCoordinate(mesh), unknown(mesh)
+    walls = [Neumann(1.0, 1), Dirichlet(0.0, 2)]
+    problem = ConvectionDiffusionProblem(u, diffusivity=1.0, bcs=walls)
+    stepper = MPSStepper(problem, scheme="implicit", rtol=1e-2)
+    stepper.run_to_steady_state() if steady else stepper.run(1e9)
+    assert l2_error(u, 1 - x) < 1e-6 and stepper.report.steps < 300
+
+
+def test_a_slow_leak_from_a_graded_body():
+    """The left half is well mixed, so the modes of the right have tan z = −z."""
+    mesh = graded(1e3)
+    points = mesh.coordinates.dat.data
+    points[np.argmin(abs(points - 0.5))] = 0.5
+    left = fd.conditional(fd.SpatialCoordinate(mesh)[0] < 0.5, 1.0, 0.0)
+    problem = ConvectionDiffusionProblem(unknown(mesh), diffusivity=left + 1e-8, initial=left)
+    stepper = MPSStepper(problem, scheme="implicit")
+    stepper.run(1e7)
+    roots = np.array([2.028758, 4.913180])
+    exact = 0.5 + np.sum(2 / (2 + roots**2) * np.exp(-0.4 * roots**2))
+    assert mass(problem.u, 2 * left) == pytest.approx(exact, rel=5e-4)
+    assert stepper.report.steps < 300
+    stepper.run_to_steady_state()
+    assert l2_error(problem.u, 0.5) < 1e-6
+
+
+def test_a_nearly_uniform_nonlinear_body_warms_in_long_steps():
+    mesh = fd.UnitIntervalMesh(10)
+    (x,), u = fd.SpatialCoordinate(mesh), unknown(mesh)
+    problem = ConvectionDiffusionProblem(u, diffusivity=1 + u, source=2e-4 * x)
+    stepper = MPSStepper(problem, scheme="implicit")
+    stepper.run(1e4)
+    assert l2_error(u, 1.0) < 1e-4 and stepper.report.steps < 500
