@@ -59,7 +59,7 @@ class WallWeights:
     def __init__(self, space: Discretisation, mass: Mass) -> None:
         problem, fluxes = space.problem, space.fluxes
         self._cells = cells = problem.cells
-        self._mass = mass
+        self._mass, self._kirchhoff = mass, space.kirchhoff
         a, velocity, n = fluxes.diffusivity, fluxes.velocity, fluxes.n
         width = fluxes.width.expression
         speed = abs(ufl.dot(velocity, n)) + _SIDEWAYS * ufl.sqrt(ufl.dot(velocity, velocity))
@@ -95,7 +95,14 @@ class WallWeights:
         if not self._walls:
             return
         cells = self._cells
-        losses = [_lost(*sampler(sites, states, time)) for _, sampler, sites in self._walls]
+        losses = []
+        for _, sampler, sites in self._walls:
+            diffusion, *others = sampler(sites, states, time)
+            losses.append(_lost(diffusion, *others))
+            if not self._kirchhoff.active:
+                # Where A vanishes at some state, the paper's flux does not make up for the change
+                # in a cell that holds a front. Such a cell keeps its plain mass.
+                losses[-1] *= ~(diffusion <= 0).any(axis=0).all(axis=1)
         same = len(self._losses) and all(map(np.array_equal, losses, self._losses))
         if not (reweighed or cells.any(not same)):
             return
