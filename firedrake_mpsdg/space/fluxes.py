@@ -114,8 +114,10 @@ class Fluxes:
         u, n = _restrict(self._u, side), _restrict(self.n, side)
         slope = ufl.dot(_restrict(ufl.grad(self._u), side), n)
         middle = u - _restrict(self.width.expression, side and "+") / 2 * slope
-        # Powers of u are not defined beyond zero.
-        middle = ufl.conditional(middle * u <= 0, 0, middle)
+        # Powers of u are not defined beyond zero. A trace that dips below a bound of zero must not
+        # make this jump, or Newton's method finds no solution.
+        negative = self.clip(u) < 0
+        middle = ufl.conditional(negative, ufl.min_value(middle, 0), ufl.max_value(middle, 0))
         own = ufl.dot(self.at(self.diffusivity, middle, side) * n, n)
         if side is None:
             own = ufl.min_value(own, ufl.dot(self.at(self.diffusivity, u) * n, n))
