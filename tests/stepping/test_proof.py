@@ -140,8 +140,14 @@ def test_a_converging_flow_is_proven_to_stay_positive():
 
 
 def test_a_peak_of_the_diffusivity_between_samples_counts():
-    heat = problem(ring(), diffusivity=lambda u, x, t: 1 + 99 * spike(u))
-    assert MPSStepper(heat, prove=True).dt <= 1 / (6 * 1.28) / 100 / 12**2
+    height = fd.Constant(0.0)
+    heat = problem(ring(), diffusivity=lambda u, x, t: 1 + height * spike(u))
+    flat = MPSStepper(heat, prove=True).dt
+    height.assign(0.5)
+    assert MPSStepper(heat, prove=True).dt < min(flat, 1 / (6 * 1.28) / 1.5 / 12**2)
+    height.assign(99)
+    with pytest.raises(MPSError, match="very steep"):
+        MPSStepper(heat, prove=True)
 
 
 def test_one_long_step_leaves_the_run_unproven():
