@@ -102,7 +102,7 @@ class WallWeights:
             if not self._kirchhoff.active:
                 # Where A vanishes at some state, the paper's flux does not make up for the change
                 # in a cell that holds a front. Such a cell keeps its plain mass.
-                losses[-1] *= ~(diffusion <= 0).any(axis=0).all(axis=1)
+                losses[-1] *= ~(diffusion <= 0).any(axis=0).all(axis=-1)
         same = len(self._losses) and all(map(np.array_equal, losses, self._losses))
         if not (reweighed or cells.any(not same)):
             return
