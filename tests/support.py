@@ -72,3 +72,8 @@ def eigenvalues(problem, method=None):
         fd.assemble(form).petscmat.convert("dense").getDenseArray() for form in forms
     )
     return np.linalg.eigvals(np.linalg.solve(masses, jacobian))
+
+
+def cell_means(u):
+    """The mean of u over each cell of an interval mesh, from left to right."""
+    return in_space_order(u).reshape(-1, 3) @ np.array([5, 8, 5]) / 18

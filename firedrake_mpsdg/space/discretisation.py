@@ -69,6 +69,8 @@ class Discretisation:
         diffusion = self.kirchhoff if self.kirchhoff.active else direct
         data = [datum.expression for datum in self.data]
         self.forms = build_forms(problem, method, fluxes, diffusion, data, self.test)
+        if self.kirchhoff.active:
+            self.penalty.suit(self.kirchhoff.for_penalty())
         self.moving_features = any(datum.moves for datum in self.data)
 
     def follow_data(self, changes: Changes, time: float) -> Changes:

@@ -1,5 +1,6 @@
 """The numerical fluxes at a point of a facet or a wall, in UFL."""
 
+import copy
 import functools
 from typing import Any
 
@@ -52,8 +53,7 @@ class Fluxes:
         self.peaks, self.least_speed = [fd.Constant(0.0) for _ in range(PEAKS)], fd.Constant(0.0)
         self.staircase, inward = Staircase(cells), -1e-6 * self.width.expression * self.n
         self.inward = inward + self.staircase.shift
-        self.cell_diffusivity = one_sided(problem.diffusivity, self.staircase.shift, self._u)
-        self.diffusivity = one_sided(problem.diffusivity, self.inward, self._u)
+        self._set_diffusivity(problem.diffusivity)
         self.flux = one_sided(problem.flux, inward, self._u)
         self.velocity = derivative(self.flux, self._u)
         self.linear_flux = is_linear(problem.flux, self._u)
@@ -61,6 +61,17 @@ class Fluxes:
         self.convex_speed = is_linear(self.velocity, self._u)
         self.layered = may_jump(problem.diffusivity, cells, self._u)
         self._flux_sides = SIDES if may_jump(problem.flux, cells, self._u) else SIDES[:1]
+
+    def with_diffusivity(self, diffusivity: Any) -> "Fluxes":
+        """The fluxes for another A. They share all their data with these."""
+        other = copy.copy(self)
+        other._set_diffusivity(diffusivity)
+        return other
+
+    def _set_diffusivity(self, diffusivity: Any) -> None:
+        self.cell_diffusivity = one_sided(diffusivity, self.staircase.shift, self._u)
+        self.diffusivity = one_sided(diffusivity, self.inward, self._u)
+        vars(self).pop("diffusive_weights", None)
 
     def clip(self, state: Any) -> Any:
         if self.limits is None:

@@ -10,8 +10,8 @@ from ufl import dot, grad
 
 from .. import _firedrake
 from ..method.ddg import DDG
-from ..pointwise.dependencies import depends_on, is_zero
-from ..problem.conditions import Condition, Dirichlet
+from ..pointwise.dependencies import depends_on, is_zero, substitute
+from ..problem.conditions import Condition, Dirichlet, Outflow
 from ..problem.problem import ConvectionDiffusionProblem
 from .fluxes import SIDES, Fluxes
 
@@ -34,11 +34,15 @@ def _weighted_gradient(weights: dict[str, Any], w: Any) -> Any:
 
 
 class Diffusion(Protocol):
-    """The diffusive terms. On a face they are the flux into the cell, and the correction."""
+    """The diffusive terms. On a face they are the flux into the cell, and the correction.
+
+    `wall_state` is the u at which a Robin or Neumann wall takes its inflow.
+    """
 
     def in_cell(self) -> Any: ...
     def on_facet(self, v: Any) -> tuple[Any, Any]: ...
     def on_wall(self, value: Any, v: Any) -> tuple[Any, Any]: ...
+    def wall_state(self) -> Any: ...
 
 
 class DirectDiffusion:
@@ -74,6 +78,9 @@ class DirectDiffusion:
         inflow = delta * fluxes.penalty.expression * jump + dot(conormal, grad(u))
         return inflow, -jump * dot(conormal, grad(v))
 
+    def wall_state(self) -> Any:
+        return self._u
+
 
 def measure(mesh: Any, method: DDG, integral_type: str, tag: Any = "everywhere") -> Any:
     """A measure with the method's quadrature."""
@@ -107,8 +114,10 @@ def build_forms(
         return kind, "everywhere" if name == "on_boundary" else name
 
     def on_wall(wall: Condition, datum: Any) -> Any:
-        if not isinstance(wall, Dirichlet):
+        if isinstance(wall, Outflow):
             return datum * v
+        if not isinstance(wall, Dirichlet):
+            return substitute(datum, u, diffusion.wall_state()) * v
         inflow, correction = diffusion.on_wall(datum, v) if diffuses else (0, 0)
         if flows:
             inflow -= fluxes.convective(u, datum, (None, None))

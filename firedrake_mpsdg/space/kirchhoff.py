@@ -6,11 +6,13 @@ estimate carries over. Where a varies in space too, K is that of the point at ha
 """
 
 import functools
+import math
 from typing import Any
 
 import ufl
 from ufl import dot
 
+from ..mesh import cube
 from ..method.ddg import DDG
 from ..pointwise.dependencies import Changes, depends_on
 from ..pointwise.interpolant import Interpolant
@@ -19,7 +21,7 @@ from ..problem.limits import Limits
 from ..problem.problem import ConvectionDiffusionProblem
 from .fluxes import SIDES, Fluxes
 from .materials import one_sided
-from .potential import Potential, integral
+from .potential import Potential, antiderivative, integral
 
 
 class Kirchhoff:
@@ -27,21 +29,36 @@ class Kirchhoff:
 
     Attributes
     ----------
+    possible : bool
+        Whether A depends on u.
     active : bool
         Whether any range of u so far has needed them.
     """
 
     def __init__(self, problem: ConvectionDiffusionProblem, method: DDG, fluxes: Fluxes) -> None:
-        self._problem, self._method, self._fluxes = problem, method, fluxes
-        nonlinear = depends_on(problem.diffusivity, problem.u)
-        self._pairs = separated(problem.diffusivity, problem.u, problem.u) if nonlinear else []
+        self._problem = problem
+        self._method = method
+        self._fluxes = fluxes
+        self.possible = depends_on(problem.diffusivity, problem.u)
+        self.active = False
+        self._pairs = separated(problem.diffusivity, problem.u, problem.u) if self.possible else []
         self._potentials = [Potential(problem, factor) for factor, _ in self._pairs]
-        self.possible, self.active = nonlinear, False
 
     @property
     def peaks(self) -> list[float]:
         """The states at which A may be largest, which even samples of u can miss."""
         return [potential.peak for potential in self._potentials if self.active]
+
+    @property
+    def peak_width(self) -> float:
+        """The width in u of the narrowest of those peaks."""
+        widths = [potential.peak_width for potential in self._potentials if self.active]
+        return min(widths, default=math.inf)
+
+    @property
+    def jumps(self) -> list[float]:
+        """The states at which A jumps."""
+        return [float(jump) for potential in self._potentials for jump in potential.jumps]
 
     def examine(self, states: Limits, time: float) -> bool:
         """Collective. Whether the paper's flux would be wrong for u in `states`."""
@@ -51,24 +68,30 @@ class Kirchhoff:
 
     def fit(self, states: Limits, time: float) -> tuple[bool, Changes]:
         """Collective. Whether the forms must be made anew, and what else has changed in them."""
-        was_active = self.active
-        self.active |= self.examine(states, time)
-        if not self.active:
-            return False, Changes()
-        more = [potential.choose_panels(time) for potential in self._potentials]
-        edges = [edge for potential in self._potentials for edge in potential.edges]
-        return any(more) or not was_active, Changes(edges)
+        anew = self.examine(states, time) and not self.active
+        self.active |= anew
+        changes = Changes()
+        for potential in self._potentials if self.active else []:
+            edges = potential.edges
+            changes |= potential.fit()
+            anew |= potential.edges is not edges
+        return anew, changes
+
+    def for_penalty(self) -> Any:
+        """The diffusivity that the penalty must suit."""
+        pairs = zip(self._potentials, self._pairs, strict=True)
+        terms = [potential.for_penalty() * part for potential, (_, part) in pairs]
+        return sum(terms[1:], terms[0])
 
     def _terms(self, shift: Any) -> list[tuple[Any, Any, Any]]:
         """K(u), B, and K over the whole range for each term, with the material `shift` away."""
-        u, terms = self._problem.u, []
-        inside = self._fluxes.clip(u)
-        for (factor, part), potential in zip(self._pairs, self._potentials, strict=True):
-            factor, edges = one_sided(factor, shift, u), potential.edges
-            beyond = self._fluxes.at(factor, u) * (u - inside)
-            whole = integral(factor, u, edges, edges[-1])
+        u, t = self._problem.u, self._problem.t
+        terms = []
+        for (factor, part), fitted in zip(self._pairs, self._potentials, strict=True):
+            factor = one_sided(factor, shift, u)
+            whole = integral(factor, u, t, fitted.edges, fitted.edges[-1])
             terms.append(
-                (integral(factor, u, edges, inside) + beyond, one_sided(part, shift, u), whole)
+                (antiderivative(factor, u, t, fitted.edges), one_sided(part, shift, u), whole)
             )
         return terms
 
@@ -117,3 +140,23 @@ class Kirchhoff:
             inflow += dot(conormal, w.derivative(1))
             correction -= jump * dot(conormal, ufl.grad(v))
         return inflow, correction
+
+    def wall_state(self) -> Any:
+        """The u on a wall at which K has the value that the polynomial through K has there.
+
+        The trace of u will not do: it can reach a Robin wall's ambient while no node conducts yet,
+        and the inflow then stops for good. One secant step goes from the nearest node towards the
+        trace. For a smooth solution it ends within O(h³) of the trace.
+        """
+        u, fluxes, n = self._problem.u, self._fluxes, self._fluxes.n
+        depth = float(cube.NODES[0]) * fluxes.width.expression
+        slope, bend = dot(ufl.grad(u), n), dot(ufl.grad(ufl.grad(u)) * n, n)
+        at_node = u - depth * slope + depth**2 / 2 * bend
+        wanted = whole_way = ufl.zero()
+        for potential, part, _ in self._terms(fluxes.inward):
+            w, across = self._nodal(potential, None, None), dot(part * n, n)
+            start = w.formula(at_node)
+            wanted += across * (w - start)
+            whole_way += across * (potential - start)
+        share = ufl.conditional(ufl.eq(whole_way, 0), 0, wanted / whole_way)
+        return at_node + ufl.min_value(ufl.max_value(share, 0), 1) * (u - at_node)

@@ -47,14 +47,20 @@ class Penalty:
         self.interfaces = Interfaces(problem, fluxes.inward)
         self._known: list[tuple[np.ndarray, np.ndarray]] = []
         if not is_zero(problem.diffusivity):
-            v, a = fd.TestFunction(cells.space), fluxes.cell_diffusivity
-            a = a if a.ufl_shape else a * ufl.Identity(cells.dim)
-            delta, weights = fluxes.diffusive_weights
-            slope, bend = ufl.dot(weights["+"], ufl.grad(v)("+")), fluxes.bend(v, "+")
-            parts = [Factors(slope), Factors(bend), delta, Map.MEASURE]
-            self._on_faces = problem.sampler(parts, method.rule.points, True)
-            self._in_cells = problem.sampler([a, Map.INVERSE, Map.MEASURE], method.rule.points)
-            self._tensor = problem.sampler([a], method.rule.points)
+            self.suit(problem.diffusivity)
+
+    def suit(self, diffusivity: Any) -> None:
+        """From now on, choose the penalty for this A."""
+        problem, cells, points = self._problem, self._cells, self._method.rule.points
+        fluxes = self._fluxes.with_diffusivity(diffusivity)
+        v, a = fd.TestFunction(cells.space), fluxes.cell_diffusivity
+        a = a if a.ufl_shape else a * ufl.Identity(cells.dim)
+        delta, weights = fluxes.diffusive_weights
+        slope, bend = ufl.dot(weights["+"], ufl.grad(v)("+")), fluxes.bend(v, "+")
+        parts = [Factors(slope), Factors(bend), delta, Map.MEASURE]
+        self._on_faces = problem.sampler(parts, points, True)
+        self._in_cells = problem.sampler([a, Map.INVERSE, Map.MEASURE], points)
+        self._tensor = problem.sampler([a], points)
 
     @property
     def beta0(self) -> np.ndarray:

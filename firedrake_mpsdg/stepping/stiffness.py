@@ -13,6 +13,8 @@ from ..problem.limits import Limits
 from ..space.discretisation import Discretisation
 
 DIFFUSION, CONVECTION, REACTION = range(3)
+#: A state keeps this part of the range of u from a jump in A. Probes of the Jacobian go less far.
+_CLEAR_OF_JUMP = 1e-4
 
 
 class Rates(NamedTuple):
@@ -70,12 +72,14 @@ class Stiffness:
     def cases(self, states: Limits, times: tuple[float, ...]) -> list[tuple[float, float]]:
         levels = [0.0]
         if self.nonlinear:
-            peaks = [
-                float(peak) for peak in (*self._space.fluxes.peaks, *self._space.kirchhoff.peaks)
-            ]
-            levels = sorted(
-                {*np.linspace(*states, 9).tolist(), *filter(lambda p: states.holds((p, p)), peaks)}
-            )
+            kirchhoff = self._space.kirchhoff
+            even = np.linspace(*states, 9)
+            # The operator has no Jacobian on a jump of A, and the peaks stand in for such states.
+            distances = abs(np.subtract.outer(even, kirchhoff.jumps)).min(axis=1, initial=np.inf)
+            even = even[distances >= _CLEAR_OF_JUMP * states.width]
+            fastest = [p for p in map(float, self._space.fluxes.peaks) if states.holds((p, p))]
+            # Of equally stiff cases the first is measured, and at a peak the most cells conduct.
+            levels = list(dict.fromkeys([*kirchhoff.peaks, *sorted([*even.tolist(), *fastest])]))
         return list(itertools.product(levels, times if self.changes_in_time else times[:1]))
 
     def rates(self, states: Limits, times: tuple[float, ...]) -> Rates:
