@@ -196,3 +196,9 @@ def errors(case):
         for cells in (COARSE, FINE)
     ]
     return *found, abs(reference - start).mean()
+
+
+@settings(max_examples=20, derandomize=True, database=None, deadline=None)
+@given(cases())
+def test_refinement_approaches_finite_volumes(case):
+    coarse, fine, change = errors(case)

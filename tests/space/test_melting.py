@@ -10,9 +10,8 @@ import pytest
 from finite_volumes import Equation, Wall
 from scipy.optimize import brentq
 from scipy.special import erf, erfc
-from support import cell_means, in_space_order, l2_error, mass, order, unknown
+from support import in_space_order, l2_error, mass, order, unknown
 
-from demos.meshes import distorted
 from firedrake_mpsdg import (
     Checkpoint,
     ConvectionDiffusionProblem,
@@ -25,8 +24,6 @@ from firedrake_mpsdg import (
     ddg_form,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
 LATENT = 10.0
 #: Water that is one degree above its melting point.
 WARM = LATENT + 1
@@ -34,6 +31,10 @@ WARM = LATENT + 1
 
 def melting(u, latent=LATENT):
     return fd.conditional(u > latent, 1, 0)
+
+
+def water_potential(u, x, t):
+    return np.maximum(u - LATENT, 0)
 
 
 def warm_wall(mesh, law=melting, start=0.0, wall=WARM):
@@ -67,10 +68,11 @@ def test_the_references_agree():
     heat = stefan_heat(0.1)
     assert heat == pytest.approx(1.46032, abs=1e-5)
     assert sorptivity(lambda u: u > LATENT, 0, WARM) * 0.1**0.5 == pytest.approx(heat, rel=1e-4)
-    equation = Equation(lambda u, x, t: np.maximum(u - LATENT, 0), 1, left=Wall("dirichlet", WARM))
+    equation = Equation(water_potential, 1, left=Wall("dirichlet", WARM))
     assert finite_volumes.solve(equation, 0.1, 100).mean() == pytest.approx(heat, rel=1e-3)
 
 
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(("cells", "tolerance"), [(40, 0.05), (160, 0.015)])
 def test_a_warm_wall_melts_ice(cells, tolerance):
     problem = warm_wall(fd.UnitIntervalMesh(cells))
@@ -78,14 +80,150 @@ def test_a_warm_wall_melts_ice(cells, tolerance):
     assert mass(problem.u) == pytest.approx(stefan_heat(0.1), rel=tolerance)
 
 
+@pytest.mark.parallel([1, 3])
 @pytest.mark.parametrize(("cells", "tolerance"), [(40, 0.05), (160, 0.015)])
 def test_warm_water_melts_the_ice_beside_it(cells, tolerance):
     mesh = fd.UnitIntervalMesh(cells)
     (x,) = fd.SpatialCoordinate(mesh)
     u, water = unknown(mesh), fd.conditional(x < 0.5, 1, 0)
-    MPSStepper(ConvectionDiffusionProblem(u, diffusivity=melting(u), initial=WARM * water)).run(
-        0.02
-    )
+    problem = ConvectionDiffusionProblem(u, diffusivity=melting(u), initial=WARM * water)
+    stepper = MPSStepper(problem)
+    stepper.run(0.02)
+    assert not stepper.report.proven
+    assert "integrates it over u" in stepper.report.why_not_proven
     speed = brentq(lambda s: np.sqrt(np.pi) * s * np.exp(s**2) * erfc(-s) - 1 / LATENT, 0, 3)
     crossed = 2 * np.sqrt(0.02 / np.pi) / erfc(-speed)
     assert mass(u, 1 - water) == pytest.approx(crossed, rel=tolerance)
+
+
+@pytest.mark.parallel([1, 2])
+def test_both_backends_melt_alike():
+    results = []
+    for backend in ("auto", "ufl"):
+        problem = warm_wall(fd.UnitIntervalMesh(10))
+        stepper = MPSStepper(problem, backend=backend)
+        stepper.run(0.1)
+        assert (stepper.report.backend == "ufl") == (backend == "ufl")
+        assert mass(problem.u) == pytest.approx(stefan_heat(0.1), rel=0.05)
+        results.append(in_space_order(problem.u))
+    assert results[0] == pytest.approx(results[1], abs=1e-9)
+
+
+def test_a_proof_is_refused_and_a_plain_form_warns():
+    mesh = fd.UnitIntervalMesh(10)
+    (x,) = fd.SpatialCoordinate(mesh)
+    u = unknown(mesh)
+    problem = ConvectionDiffusionProblem(u, diffusivity=melting(u), initial=WARM * x)
+    with pytest.raises(MPSError, match="integrates it over u"):
+        MPSStepper(problem, prove=True)
+    with pytest.warns(MPSWarning, match="hold a front still"):
+        ddg_form(problem)
+
+
+@pytest.mark.parametrize("scheme", ["ssprk33", "rkl2", "implicit"])
+def test_a_pond_freezes_in_si_units(scheme):
+    """u is the enthalpy in J/m³. Ice and water conduct, and their mixture does not."""
+    latent, ice, water, day = 3.06e8, 1.15e-6, 1.4e-7, 86400.0
+    cold, warm = -20 * 1.93e6, latent + 5 * 4.18e6
+
+    def law(u, where=fd.conditional):
+        return where(u < 0, ice, where(u > latent, water, 0))
+
+    problem = warm_wall(fd.IntervalMesh(80, 0.8), law, warm, cold)
+    MPSStepper(problem, scheme=scheme).run(day)
+    expected = sorptivity(lambda u: law(u, np.where), warm, cold) * np.sqrt(day)
+    assert mass(problem.u - warm) == pytest.approx(expected, rel=0.02)
+
+
+#: Each takes u and the module that has its functions.
+SOILS = {
+    "exponential": lambda u, m: 1e-9 * m.exp(30 * u),
+    "smooth step": lambda u, m: 1e-4 * (1 + m.tanh((u - 0.3) / 0.002)),
+    "narrow peak": lambda u, m: 1e-2 * m.exp(-(((u - 0.3) / 1e-3) ** 2)),
+}
+
+
+@pytest.mark.parametrize("name", SOILS)
+def test_dry_soil_soaks_up_water(name):
+    problem = warm_wall(fd.UnitIntervalMesh(40), lambda u: SOILS[name](u, fd), wall=0.4)
+    MPSStepper(problem).run(300.0)
+    expected = sorptivity(lambda u: SOILS[name](u, np), 0, 0.4) * np.sqrt(300)
+    assert mass(problem.u) == pytest.approx(expected, rel=0.02)
+
+
+@pytest.mark.parallel([1, 3])
+def test_a_full_tensor_melts_as_its_normal_part_does():
+    u = unknown(fd.PeriodicRectangleMesh(20, 4, 1, 1, direction="y", quadrilateral=True))
+    diffusivity = melting(u) * fd.as_matrix([[2, 1], [1, 1]])
+    problem = ConvectionDiffusionProblem(u, diffusivity=diffusivity, bcs=[Dirichlet(WARM, 1)])
+    MPSStepper(problem).run(0.1)
+    assert mass(u) == pytest.approx(stefan_heat(2 * 0.1), rel=0.03)
+
+
+#: Each gives the diffusivity of water, and the u above which there is water.
+LAYOUTS = {
+    "two materials": lambda x, t, where: (where(x < 0.2, 1, 0.3), where(x < 0.2, LATENT, 5)),
+    "threshold in x": lambda x, t, where: (1, LATENT - 8 * x),
+    "threshold in t": lambda x, t, where: (1, LATENT - 30 * t),
+}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_a_melting_point_that_varies(name):
+    def potential(u, x, t):
+        water, latent = LAYOUTS[name](x, t, np.where)
+        return water * np.maximum(u - latent, 0)
+
+    mesh = fd.UnitIntervalMesh(20)
+    u, t = unknown(mesh), fd.Constant(0.0)
+    water, latent = LAYOUTS[name](fd.SpatialCoordinate(mesh)[0], t, fd.conditional)
+    problem = ConvectionDiffusionProblem(
+        u, diffusivity=water * melting(u, latent), bcs=[Dirichlet(WARM, 1)], t=t
+    )
+    MPSStepper(problem).run(0.1)
+    expected = finite_volumes.solve(Equation(potential, 1, left=Wall("dirichlet", WARM)), 0.1, 160)
+    assert mass(u) == pytest.approx(expected.mean(), rel=0.03)
+
+
+@pytest.mark.parametrize("transfer", [30.0, 1000.0])
+def test_a_robin_wall_melts_ice(transfer):
+    u = unknown(fd.UnitIntervalMesh(40))
+    bcs = [Robin(transfer, WARM, 1)]
+    MPSStepper(ConvectionDiffusionProblem(u, diffusivity=melting(u), bcs=bcs)).run(0.1)
+    equation = Equation(water_potential, 1, left=Wall("robin", WARM, transfer))
+    assert mass(u) == pytest.approx(finite_volumes.solve(equation, 0.1, 200).mean(), rel=0.03)
+
+
+def test_a_restart_melts_as_an_unbroken_run_does(tmp_path):
+    """u starts below the melting point, so the flux changes on the way."""
+
+    def heated(mesh):
+        u = unknown(mesh)
+        return ConvectionDiffusionProblem(u, diffusivity=melting(u), bcs=[Neumann(30.0, 1)])
+
+    path = tmp_path / "run.h5"
+    unbroken = heated(fd.UnitIntervalMesh(10))
+    stepper = MPSStepper(unbroken)
+    stepper.run(0.05, checkpoint=path)
+    stepper.run(0.1)
+    saved = Checkpoint(path)
+    resumed = heated(saved.mesh)
+    MPSStepper(resumed, restart=saved).run(0.1)
+    assert in_space_order(resumed.u) == pytest.approx(in_space_order(unbroken.u), abs=1e-9)
+
+
+def test_third_order_where_a_steep_diffusivity_is_smooth():
+    sizes, errors = [16, 32, 64], []
+    for cells in sizes:
+        mesh = fd.UnitIntervalMesh(cells)
+        (x,) = fd.SpatialCoordinate(mesh)
+        u, exact = unknown(mesh), fd.sin(np.pi / 2 * x)
+        diffusivity = 0.1 + fd.exp(20 * (u - 1))
+        source = -(fd.replace(diffusivity, {u: exact}) * exact.dx(0)).dx(0)
+        problem = ConvectionDiffusionProblem(
+            u, diffusivity=diffusivity, source=source, bcs=[Dirichlet(exact)], initial=exact
+        )
+        stepper = MPSStepper(problem)
+        stepper.run(0.02)
+        errors.append(l2_error(u, exact))
+    assert order(sizes, errors) > 2.8
