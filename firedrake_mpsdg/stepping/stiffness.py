@@ -15,6 +15,8 @@ from ..space.discretisation import Discretisation
 DIFFUSION, CONVECTION, REACTION = range(3)
 #: A state keeps this part of the range of u from a jump in A. Probes of the Jacobian go less far.
 _CLEAR_OF_JUMP = 1e-4
+#: A cell counts as stiff from this part of the largest rate. Below it, it cannot set the step.
+_STIFF = 0.25
 
 
 class Rates(NamedTuple):
@@ -78,7 +80,6 @@ class Stiffness:
             distances = abs(np.subtract.outer(even, kirchhoff.jumps)).min(axis=1, initial=np.inf)
             even = even[distances >= _CLEAR_OF_JUMP * states.width]
             fastest = [p for p in map(float, self._space.fluxes.peaks) if states.holds((p, p))]
-            # Of equally stiff cases the first is measured, and at a peak the most cells conduct.
             levels = list(dict.fromkeys([*kirchhoff.peaks, *sorted([*even.tolist(), *fastest])]))
         return list(itertools.product(levels, times if self.changes_in_time else times[:1]))
 
@@ -113,6 +114,11 @@ class Stiffness:
             largest = np.maximum(largest, worst.max(axis=-1, initial=0).T)
         if cells.comm.size > 1:
             largest = np.max(cells.comm.allgather(largest), axis=0)
+        if self._space.kirchhoff.active:
+            # Of equally stiff cases the first is measured, so it must have the most stiff cells.
+            stiff = cells.sum((total > _STIFF * cells.max(total)).sum(axis=1, dtype=float))
+            order = np.argsort(-stiff, kind="stable")
+            return Rates([cases[k] for k in order], total[order], largest[order])
         return Rates(cases, total, largest)
 
     def convective_step(self, cases: list[tuple[float, float]]) -> float:
