@@ -27,7 +27,7 @@ from firedrake_mpsdg import (
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 END = 0.02
-COARSE, FINE, REFERENCE = 12, 48, 384
+COARSE, FINE, REFERENCE = 8, 64, 384
 
 
 @dataclass(frozen=True)

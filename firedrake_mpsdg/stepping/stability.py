@@ -37,6 +37,9 @@ class Linearised:
             # Just inside the bounds, where clipping hides no derivative.
             states = system.states
             self._state = state + 1e-5 * (sum(states) / 2 - state) * 2
+            on_peak = state in system.space.kirchhoff.peaks
+            # The probe must stay on a peak, which lies inside the bounds already.
+            self._state = state if on_peak else self._state
             self._root = np.maximum(self._root, 1e-3 * self._cells.max(self._root))
             self._in.owned[:] = self._state
             self._offset = self._evaluate().copy()
@@ -45,6 +48,8 @@ class Linearised:
             driven = norms.largest(system, self._offset) / (rates.largest[case].sum() or np.inf)
             width = max(states.width, 1e-4 * states.size, 1e-4 * driven)
             self._size = max(_PROBE * width, _LEAST_PROBE)
+            if on_peak:
+                self._size = min(self._size, system.space.kirchhoff.peak_width / 4)
 
     def _evaluate(self) -> np.ndarray:
         self._operator.stage(self._out, self._in, self._time, 1.0, keep=0.0)
