@@ -1,5 +1,7 @@
 """The diffusive terms for an A that jumps in u, vanishes over a range of u, or is very steep.
 
+They also serve where a wall wets a dry medium.
+
 With A = Σ a(u) B(x), each term is the linear scheme for B, applied to the polynomial through
 K(u) = ∫ a du at the nodes. The mass matrix is diagonal there, so the linear scheme's energy
 estimate carries over. Where a varies in space too, K is that of the point at hand.
@@ -22,6 +24,7 @@ from ..problem.problem import ConvectionDiffusionProblem
 from .fluxes import SIDES, Fluxes
 from .materials import one_sided
 from .potential import Potential, antiderivative, integral
+from .wetting import WettingWalls
 
 
 class Kirchhoff:
@@ -43,6 +46,8 @@ class Kirchhoff:
         self.active = False
         self._pairs = separated(problem.diffusivity, problem.u, problem.u) if self.possible else []
         self._potentials = [Potential(problem, factor) for factor, _ in self._pairs]
+        self._walls = WettingWalls(problem, fluxes) if self.possible else None
+        self._wetted = False
 
     @property
     def peaks(self) -> list[float]:
@@ -66,9 +71,18 @@ class Kirchhoff:
             potential.examine(states, time)
         return any(potential.needed for potential in self._potentials)
 
+    def becomes_needed(self, time: float) -> bool:
+        """Collective. Whether a wall's value at this time calls for these terms; `fit` next."""
+        if self.active or not self._walls:
+            return False
+        self._wetted = self._wetted or self._walls.found(time)
+        return self._wetted
+
     def fit(self, states: Limits, time: float) -> tuple[bool, Changes]:
         """Collective. Whether the forms must be made anew, and what else has changed in them."""
-        anew = self.examine(states, time) and not self.active
+        if self._walls and not self.active:
+            self._walls.examine(states, time)
+        anew = (self.examine(states, time) or self.becomes_needed(time)) and not self.active
         self.active |= anew
         changes = Changes()
         for potential in self._potentials if self.active else []:

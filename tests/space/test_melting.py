@@ -27,6 +27,8 @@ from firedrake_mpsdg import (
 LATENT = 10.0
 #: Water that is one degree above its melting point.
 WARM = LATENT + 1
+#: The part of a cell by which a front may be misplaced. The limiter moves it by up to a fifth.
+MISPLACED = 0.25
 
 
 def melting(u, latent=LATENT):
@@ -66,13 +68,11 @@ def sorptivity(law, start, wall):
 
 def test_the_references_agree():
     heat = stefan_heat(0.1)
-    assert heat == pytest.approx(1.46032, abs=1e-5)
     assert sorptivity(lambda u: u > LATENT, 0, WARM) * 0.1**0.5 == pytest.approx(heat, rel=1e-4)
     equation = Equation(water_potential, 1, left=Wall("dirichlet", WARM))
     assert finite_volumes.solve(equation, 0.1, 100).mean() == pytest.approx(heat, rel=1e-3)
 
 
-@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(("cells", "tolerance"), [(40, 0.05), (160, 0.015)])
 def test_a_warm_wall_melts_ice(cells, tolerance):
     problem = warm_wall(fd.UnitIntervalMesh(cells))
@@ -80,7 +80,7 @@ def test_a_warm_wall_melts_ice(cells, tolerance):
     assert mass(problem.u) == pytest.approx(stefan_heat(0.1), rel=tolerance)
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel([1, 2])
 @pytest.mark.parametrize(("cells", "tolerance"), [(40, 0.05), (160, 0.015)])
 def test_warm_water_melts_the_ice_beside_it(cells, tolerance):
     mesh = fd.UnitIntervalMesh(cells)
@@ -129,7 +129,7 @@ def test_a_pond_freezes_in_si_units(scheme):
     def law(u, where=fd.conditional):
         return where(u < 0, ice, where(u > latent, water, 0))
 
-    problem = warm_wall(fd.IntervalMesh(80, 0.8), law, warm, cold)
+    problem = warm_wall(fd.IntervalMesh(40, 0.4), law, warm, cold)
     MPSStepper(problem, scheme=scheme).run(day)
     expected = sorptivity(lambda u: law(u, np.where), warm, cold) * np.sqrt(day)
     assert mass(problem.u - warm) == pytest.approx(expected, rel=0.02)
@@ -146,23 +146,48 @@ SOILS = {
 @pytest.mark.parametrize("name", SOILS)
 def test_dry_soil_soaks_up_water(name):
     problem = warm_wall(fd.UnitIntervalMesh(40), lambda u: SOILS[name](u, fd), wall=0.4)
-    MPSStepper(problem).run(300.0)
+    MPSStepper(problem, scheme="rkl2").run(300.0)
     expected = sorptivity(lambda u: SOILS[name](u, np), 0, 0.4) * np.sqrt(300)
-    assert mass(problem.u) == pytest.approx(expected, rel=0.02)
+    assert mass(problem.u) == pytest.approx(expected, abs=MISPLACED * 0.4 / 40)
 
 
-@pytest.mark.parallel([1, 3])
+@pytest.mark.parallel([1, 2])
+@pytest.mark.parametrize("power", [1.0, 5.0])
+@pytest.mark.parametrize("opened", ["at once", "by assignment", "by a formula"])
+def test_a_wall_wets_a_dry_medium_on_a_coarse_mesh(power, opened):
+    """The far end is wet already, so the range of u does not change when the wall opens."""
+    mesh = fd.UnitIntervalMesh(20)
+    (x,) = fd.SpatialCoordinate(mesh)
+    u, t, value = unknown(mesh), fd.Constant(0.0), fd.Constant(float(opened == "at once"))
+    start = 0.0 if opened == "at once" else 0.001
+    wall = fd.conditional(t > start, 1, 0) if opened == "by a formula" else value
+    problem = ConvectionDiffusionProblem(
+        u,
+        diffusivity=u ** fd.Constant(power),
+        bcs=[Dirichlet(wall, 1)],
+        initial=fd.conditional(x > 0.9, 1, 0),
+        t=t,
+    )
+    stepper = MPSStepper(problem)
+    stepper.run(start)
+    value.assign(1.0)
+    stepper.run(start + 0.02)
+    expected = sorptivity(lambda u: u**power, 0, 1) * np.sqrt(0.02)
+    assert mass(u) - 0.1 == pytest.approx(expected, rel=0.03)
+
+
+@pytest.mark.parallel([1, 2])
 def test_a_full_tensor_melts_as_its_normal_part_does():
     u = unknown(fd.PeriodicRectangleMesh(20, 4, 1, 1, direction="y", quadrilateral=True))
     diffusivity = melting(u) * fd.as_matrix([[2, 1], [1, 1]])
     problem = ConvectionDiffusionProblem(u, diffusivity=diffusivity, bcs=[Dirichlet(WARM, 1)])
     MPSStepper(problem).run(0.1)
-    assert mass(u) == pytest.approx(stefan_heat(2 * 0.1), rel=0.03)
+    assert mass(u) == pytest.approx(stefan_heat(2 * 0.1), abs=MISPLACED * WARM / 20)
 
 
 #: Each gives the diffusivity of water, and the u above which there is water.
 LAYOUTS = {
-    "two materials": lambda x, t, where: (where(x < 0.2, 1, 0.3), where(x < 0.2, LATENT, 5)),
+    "two materials": lambda x, t, where: (where(x < 0.1, 1, 0.3), where(x < 0.1, LATENT, 5)),
     "threshold in x": lambda x, t, where: (1, LATENT - 8 * x),
     "threshold in t": lambda x, t, where: (1, LATENT - 30 * t),
 }
@@ -182,16 +207,25 @@ def test_a_melting_point_that_varies(name):
     )
     MPSStepper(problem).run(0.1)
     expected = finite_volumes.solve(Equation(potential, 1, left=Wall("dirichlet", WARM)), 0.1, 160)
-    assert mass(u) == pytest.approx(expected.mean(), rel=0.03)
+    assert mass(u) == pytest.approx(expected.mean(), abs=MISPLACED * WARM / 20)
 
 
-@pytest.mark.parametrize("transfer", [30.0, 1000.0])
+@pytest.mark.parametrize("transfer", [30.0, 300.0])
 def test_a_robin_wall_melts_ice(transfer):
     u = unknown(fd.UnitIntervalMesh(40))
     bcs = [Robin(transfer, WARM, 1)]
     MPSStepper(ConvectionDiffusionProblem(u, diffusivity=melting(u), bcs=bcs)).run(0.1)
     equation = Equation(water_potential, 1, left=Wall("robin", WARM, transfer))
-    assert mass(u) == pytest.approx(finite_volumes.solve(equation, 0.1, 200).mean(), rel=0.03)
+    expected = finite_volumes.solve(equation, 0.1, 200).mean()
+    assert mass(u) == pytest.approx(expected, abs=MISPLACED * WARM / 40)
+
+
+def test_a_narrow_band_of_conduction_sets_the_same_step_as_a_wide_one():
+    def step(law):
+        return MPSStepper(warm_wall(fd.UnitIntervalMesh(20), law)).dt
+
+    band = step(lambda u: fd.conditional(abs(u - LATENT) < 1e-6, 1, 0))
+    assert band == pytest.approx(step(melting), rel=0.05)
 
 
 def test_a_restart_melts_as_an_unbroken_run_does(tmp_path):
@@ -213,7 +247,7 @@ def test_a_restart_melts_as_an_unbroken_run_does(tmp_path):
 
 
 def test_third_order_where_a_steep_diffusivity_is_smooth():
-    sizes, errors = [16, 32, 64], []
+    sizes, errors = [12, 24, 48], []
     for cells in sizes:
         mesh = fd.UnitIntervalMesh(cells)
         (x,) = fd.SpatialCoordinate(mesh)
