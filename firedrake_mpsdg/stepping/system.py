@@ -101,6 +101,7 @@ class System:
         self.policy.notice(changes)
         self._cut_offs.notice(changes)
         self._unfit |= bool(moved) or changes.touch(self.stiffness.inputs)
+        self._unfit |= self.space.kirchhoff.becomes_needed(t)
 
     def _refresh(self, changes: Changes) -> None:
         """Collective. Pass changes on to the operator, or make a new one if the forms are new."""
@@ -166,6 +167,7 @@ class System:
             self._refresh(self.space.follow_data(Changes(), t + dt))
         if self.policy.changes_in_time or self.policy.stale:
             self.policy.look(t + dt * np.asarray(fractions))
+            self._unfit |= self.space.kirchhoff.becomes_needed(t + dt)
         self._apply_bounds()
         if self._cut_offs and self.limit:
             self.enforcer.refunds = self._cut_offs.refunds(self.bounds, self._span, t, dt)
