@@ -74,6 +74,10 @@ def eigenvalues(problem, method=None):
     return np.linalg.eigvals(np.linalg.solve(masses, jacobian))
 
 
-def cell_means(u):
-    """The mean of u over each cell of an interval mesh, from left to right."""
-    return in_space_order(u).reshape(-1, 3) @ np.array([5, 8, 5]) / 18
+def cell_means(u, parts=1):
+    """The means of u over equal `parts` of each cell of an interval mesh, from left to right."""
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    points = (np.arange(1, 2 * parts, 2)[:, None] + nodes) / parts - 1
+    averages = weights / 2 @ (points[..., None] ** np.arange(3))
+    from_nodes = averages @ np.linalg.inv(nodes[:, None] ** np.arange(3))
+    return (in_space_order(u).reshape(-1, 3) @ from_nodes.T).ravel()

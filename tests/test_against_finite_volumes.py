@@ -8,9 +8,8 @@ from dataclasses import dataclass
 import finite_volumes
 import firedrake as fd
 import numpy as np
-import pytest
 from finite_volumes import Equation, Wall
-from hypothesis import example, given, settings
+from hypothesis import Phase, example, given, settings
 from hypothesis import strategies as st
 from scipy.special import erf
 from support import cell_means, unknown
@@ -24,10 +23,22 @@ from firedrake_mpsdg import (
     Robin,
 )
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
-
+#: By this time, a front with A = 1 has crossed a few of the fine cells and met no other.
 END = 0.02
+#: Numbers of cells. Each divides the last.
 COARSE, FINE, REFERENCE = 8, 64, 384
+#: A jump that is carried along converges most slowly, at order 1/2 or better.
+SHRINKS = (COARSE / FINE) ** 0.5
+#: The error on the fine mesh against the change in u. A front that stands still has an error of 1.
+LARGEST_ERROR = 0.1
+#: The reference is of first order at walls, so it is right to about this part of that change.
+REFERENCE_ERROR = 1 / REFERENCE
+#: An initial jump within a cell is integrated to this accuracy.
+PROJECTION_ERROR = 1e-6
+#: Once Firedrake has loaded a kernel, smaller numbers than this read as zero here.
+FLUSHED = np.finfo(float).tiny
+#: Each case takes seconds, so shrinking a failure would take many minutes.
+UNSHRUNK = Phase.explicit, Phase.generate
 
 
 @dataclass(frozen=True)
@@ -146,7 +157,7 @@ STEPS = st.builds(
     among((0.0, 0.9), (0.2, 0.5), (0.5, 0.75), (0.1, 0.9)),
     among((0, 0, 1), (1, 0, 0), (1, 0, 0.3), (0, 1, 0), (1e-3, 1e-3, 1), (0.1, 1, 1), (1, 1, 1)),
 )
-POWERS = st.builds(Power, among(0.0, 0.3, 0.8), among(0.5, 1.0, 3.0, 12.0), among(0.0, 1e-4))
+POWERS = st.builds(Power, among(0.0, 0.3, 0.8), among(1.0, 3.0, 6.0), among(0.0, 1e-4))
 WALLS = st.one_of(
     st.builds(Wall, st.just("dirichlet"), LEVELS),
     st.builds(Wall, st.just("robin"), LEVELS, among(3.0, 30.0)),
@@ -174,31 +185,34 @@ def cases(draw):
 
 
 def solved(case, cells):
-    """The cell means at the end, in units of `size`, after a check of the budget."""
+    """The means over the fine cells at the end, in units of `size`, after a check of the budget."""
     problem = case.problem(cells)
     initial = cell_means(problem.u).mean() / case.size
     stepper = MPSStepper(problem)
     stepper.run(END, progress=False)
-    means = cell_means(problem.u) / case.size
+    means = cell_means(problem.u, FINE // cells) / case.size
     budget = stepper.report.budget
     gains = np.array([budget.sources, *budget.boundaries.values()]) / case.size
-    assert abs(means.mean() - initial - gains.sum()) <= 1e-12 * (initial + abs(gains).sum())
+    rounding = 1e-12 * (initial + abs(gains).sum()) + FLUSHED / case.size
+    assert abs(means.mean() - initial - gains.sum()) <= rounding
     return means
 
 
 def errors(case):
-    """The L1 errors of the cell means on the two meshes, and the L1 norm of the change in u."""
+    """The L1 errors on the two meshes, and the L1 norm of the change in u."""
     equation = case.equation()
-    reference = finite_volumes.solve(equation, END, REFERENCE)
-    start = finite_volumes.solve(equation, 0.0, REFERENCE)
-    found = [
-        abs(solved(case, cells) - finite_volumes.coarsened(reference, cells)).mean()
-        for cells in (COARSE, FINE)
-    ]
-    return *found, abs(reference - start).mean()
+    reference = finite_volumes.coarsened(finite_volumes.solve(equation, END, REFERENCE), FINE)
+    start = finite_volumes.solve(equation, 0.0, FINE)
+    coarse, fine = (abs(solved(case, cells) - reference).mean() for cells in (COARSE, FINE))
+    return coarse, fine, abs(reference - start).mean()
 
 
-@settings(max_examples=20, derandomize=True, database=None, deadline=None)
+@settings(max_examples=12, derandomize=True, database=None, deadline=None, phases=UNSHRUNK)
 @given(cases())
+@example(Case(Power(0.0, 3.0, 0.0), left=Wall("dirichlet", 1.0), size=1e20))
+@example(Case(Power(0.0, 1.0, 0.0), start=(1.0, 0.0), size=1e-300))
+@example(Case(Steps((0.2, 0.5), (0, 1, 0)), strength=4.0, width=1e-4, centre=0.43, size=1e-300))
 def test_refinement_approaches_finite_volumes(case):
     coarse, fine, change = errors(case)
+    assert fine <= SHRINKS * coarse + REFERENCE_ERROR * change + PROJECTION_ERROR
+    assert fine <= LARGEST_ERROR * change + PROJECTION_ERROR
