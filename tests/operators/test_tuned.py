@@ -32,7 +32,7 @@ def operators(problem, method=None):
     method = method or DDG()
     space = Discretisation(problem, method, clip=True)
     space.clip_to(Limits(0.1, 0.9))
-    space.fit(Limits(0.1, 0.9))
+    space.fit(Limits(0.1, 0.9), 0.0)
     mass = Mass(problem.cells, problem.weight, method.rule)
     return tuned.TunedOperator(space, mass), AssembledOperator(space, mass)
 
