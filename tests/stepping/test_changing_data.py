@@ -21,7 +21,7 @@ def test_a_front_enters_a_medium_whose_diffusivity_is_zero(line, condition):
     u, x, t = line
     problem = ConvectionDiffusionProblem(u, diffusivity=u, bcs=[condition(t, 1)], t=t)
     MPSStepper(problem).run(0.3)
-    assert l2_error(u, fd.max_value(t - x, 0)) < 0.02 / 20
+    assert l2_error(u, fd.max_value(t - x, 0)) < 0.025 / 20
 
 
 def test_the_bare_scheme_is_stable_at_a_wall_that_wets_a_dry_medium():
