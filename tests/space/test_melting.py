@@ -255,7 +255,11 @@ def test_third_order_where_a_steep_diffusivity_is_smooth():
         diffusivity = 0.1 + fd.exp(20 * (u - 1))
         source = -(fd.replace(diffusivity, {u: exact}) * exact.dx(0)).dx(0)
         problem = ConvectionDiffusionProblem(
-            u, diffusivity=diffusivity, source=source, bcs=[Dirichlet(exact)], initial=exact
+            u,
+            diffusivity=diffusivity,
+            source=source,
+            bcs=[Dirichlet(exact, "on_boundary")],
+            initial=exact,
         )
         stepper = MPSStepper(problem)
         stepper.run(0.02)
