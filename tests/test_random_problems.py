@@ -90,6 +90,6 @@ def test_degenerate_anisotropic_diffusion_in_three_dimensions(seed, ratio):
     u = unknown(distorted(3, dim=3, amount=0.15, seed=seed))
     b = np.random.default_rng(seed).normal(size=3)
     tensor = fd.Constant(np.outer(b, b) + ratio * np.eye(3))
-    bcs = [Dirichlet(1, "top"), Robin(2, 0, 1)]
+    bcs = [Dirichlet(0, "top"), Robin(2, 1, 1)]
     problem = ConvectionDiffusionProblem(u, diffusivity=u**1.2 * tensor, bcs=bcs)
     check_rough_run(problem, seed, 10, bounds=(0, 1))
