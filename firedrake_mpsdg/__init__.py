@@ -12,15 +12,15 @@ if _find_spec("firedrake") is None:
     )
 
 from . import _support  # noqa: F401  (checks Firedrake before any module relies on it)
+from .bounds.mesh_transfer import transfer
 from .bounds.scaling_limiter import ScalingLimiter
 from .errors import MPSError, MPSWarning
 from .fokker_planck import FokkerPlanckProblem
-from .mesh_transfer import transfer
-from .method.ddg import DDG
 from .problem.conditions import Dirichlet, Neumann, Outflow, Robin
 from .problem.problem import ConvectionDiffusionProblem
 from .run.checkpoint import Checkpoint
 from .run.convergence import ConvergenceTable
+from .space.ddg import DDG
 from .space.discretisation import ddg_form
 from .stepper import MPSStepper
 

@@ -9,11 +9,10 @@ import firedrake as fd
 import numpy as np
 
 from .bounds.cell_limiter import CellLimiter
+from .element import cube
 from .errors import InputError, InputTypeError, checked_keywords
-from .mesh import cube
 from .mesh.cells import Field
 from .mesh.nodal import NodalValues
-from .method.ddg import DEFAULT_METHOD
 from .pointwise.dependencies import Watch, depends_on, inputs, substitute
 from .pointwise.sampler import Sampler
 from .problem import coefficients
@@ -22,6 +21,7 @@ from .problem.limits import Limits
 from .problem.mesh_checks import checked_cells, refuse_at
 from .problem.problem import ConvectionDiffusionProblem
 from .problem.views import in_terms_of
+from .space.ddg import DEFAULT_METHOD
 from .space.mass import Mass
 
 #: V is shifted by a multiple of this, so that e^(−V) stays far from overflow.

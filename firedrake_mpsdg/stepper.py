@@ -6,11 +6,11 @@ from typing import Any
 
 from .bounds.points import checked_bounds_at
 from .errors import checked_keywords
-from .method.ddg import DDG, DEFAULT_METHOD, checked_method
 from .operators.choose import checked_backend
 from .problem.adjoint import refuse_if_recording
 from .problem.limits import checked_bounds
 from .problem.problem import ConvectionDiffusionProblem, checked_problem
+from .proof.coverage import provable_method
 from .run import loop, plots
 from .run.checkpoint import Checkpoint
 from .run.driver import Driver
@@ -18,11 +18,11 @@ from .run.files import PathLike, as_function, checked_fields, writable
 from .run.history import History, checked_stride
 from .run.report import Report
 from .run.restart import load_into
+from .semidiscrete.system import System
+from .space.ddg import DDG, DEFAULT_METHOD, checked_method
 from .stepping.evolution import Evolution
-from .stepping.proof import provable_method
-from .stepping.schemes import Scheme
+from .stepping.options import Scheme
 from .stepping.steady import SteadyState, settle
-from .stepping.system import System
 
 Callback = Callable[["MPSStepper"], Any]
 

@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import _firedrake
+from ..element.gamma import choose_gamma, line_moments
 from ..events import logged
 from ..mesh.cells import Field
-from ..method.ddg import DDG
-from ..method.gamma import choose_gamma, line_moments
 from ..operators.base import Operator
 from ..problem.limits import Limits
 from ..problem.mesh_checks import refuse_at
+from ..space.ddg import DDG
 from ..space.mass import Mass
 from .points import PACKET, limiter_source
 from .underflow import Underflow

@@ -4,9 +4,9 @@ from importlib import resources
 
 import numpy as np
 
+from ..element import cube
+from ..element.quadrature import lobatto
 from ..errors import one_of
-from ..mesh import cube
-from ..method.quadrature import lobatto
 from ..operators.c_source import c_source
 
 #: Halvings of each axis for "everywhere", by dimension. The enclosure is then within 4^-depth of

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..element import cube
 from ..errors import InputError, StepError, warn
-from ..mesh import cube
 from ..mesh.cells import Field
 from ..pointwise.dependencies import Changes
 from ..problem.conditions import Dirichlet

@@ -9,12 +9,12 @@ from .._firedrake import Limiter
 from ..errors import InputError, InputTypeError, checked_keywords
 from ..mesh.cells import Field
 from ..mesh.nodal import NodalValues
-from ..method.ddg import DDG
 from ..pointwise.dependencies import Watch, inputs
 from ..problem import coefficients
 from ..problem.adjoint import refuse_if_recording
 from ..problem.limits import checked_bounds
 from ..problem.mesh_checks import checked_cells, refuse_at
+from ..space.ddg import DDG
 from ..space.mass import Mass
 from .cell_limiter import CellLimiter
 from .points import checked_bounds_at

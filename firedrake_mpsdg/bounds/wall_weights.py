@@ -15,7 +15,7 @@ import numpy as np
 import ufl
 
 from .. import _firedrake
-from ..mesh import cube
+from ..element import cube
 from ..mesh.cells import Field, Sites
 from ..pointwise.dependencies import derivative, is_zero
 from ..pointwise.sampler import Sampler

@@ -9,8 +9,8 @@ from mpi4py import MPI
 from pyop2 import op2
 
 from .. import _firedrake
+from ..element import cube
 from ..errors import raise_on_all
-from . import cube
 from .shapes import Shapes
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .. import _firedrake
-from . import cube
+from ..element import cube
 from .cells import Cells
 
 

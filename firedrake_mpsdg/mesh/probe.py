@@ -7,7 +7,7 @@ and so gives wrong cells on distorted quadrilaterals. Here each match is checked
 import numpy as np
 from scipy.spatial import KDTree
 
-from . import cube
+from ..element import cube
 from .cells import Cells
 
 #: A point may lie this part of a cell's size outside it, as where two meshes follow a curved wall.

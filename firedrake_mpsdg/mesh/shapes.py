@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from .. import _firedrake
-from . import cube
+from ..element import cube
 
 
 class Shapes:

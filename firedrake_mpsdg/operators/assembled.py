@@ -8,8 +8,8 @@ import numpy as np
 import ufl
 
 from .. import _firedrake
+from ..element import cube
 from ..events import logged
-from ..mesh import cube
 from ..mesh.cells import Field
 from ..pointwise.dependencies import Changes
 from ..pointwise.interpolant import Interpolant

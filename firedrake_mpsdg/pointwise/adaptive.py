@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from ufl import as_ufl, classes
 
-from ..mesh import cube
+from ..element import cube
 from ..mesh.cells import Cells, Sites
 from .dependencies import nodes
 from .graph import PLACE

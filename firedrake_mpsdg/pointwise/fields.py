@@ -9,8 +9,8 @@ import numpy as np
 import ufl
 
 from .. import _firedrake
+from ..element import cube
 from ..errors import InputError
-from ..mesh import cube
 from ..mesh.cells import Cells, Field
 from .dependencies import Watch, inputs
 from .wall_fields import WallField, on_facets_only

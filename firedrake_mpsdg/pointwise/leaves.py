@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..mesh import cube
+from ..element import cube
 from ..mesh.cells import Cells, Sites
 from .fields import on_grid
 from .translate import Translator

@@ -20,7 +20,7 @@ from ufl import classes as ufl
 from ufl.algorithms import expand_derivatives
 
 from .. import _firedrake
-from ..mesh import cube
+from ..element import cube
 from ..mesh.cells import Cells
 from .dependencies import nodes
 from .geometry import Geometry, Orders

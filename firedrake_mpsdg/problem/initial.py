@@ -7,7 +7,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..mesh import cube
+from ..element import cube
 from ..mesh.cells import Cells
 from ..pointwise.adaptive import Refiner, may_hide_features
 from ..pointwise.sampler import Map, Sampler

@@ -6,8 +6,8 @@ import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
+from ..element import cube
 from ..errors import InputError, InputTypeError, MPSError, raise_on_all
-from ..mesh import cube
 from ..mesh.cells import Cells, Sites
 from ..pointwise.sampler import Map, Sampler
 

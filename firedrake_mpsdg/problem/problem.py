@@ -10,8 +10,8 @@ import firedrake as fd
 import numpy as np
 
 from .. import _firedrake
+from ..element import cube
 from ..errors import InputError, InputTypeError, checked_keywords, real
-from ..mesh import cube
 from ..mesh.cells import Sites
 from ..mesh.nodal import NodalValues
 from ..pointwise.dependencies import Watch, depends_on, inputs

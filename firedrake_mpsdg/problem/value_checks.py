@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ..mesh import cube
+from ..element import cube
 from ..mesh.cells import Sites
 from ..pointwise.dependencies import depends_on, inputs, is_zero
 from .conditions import Robin

@@ -5,8 +5,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..element import cube
 from ..errors import InputError
-from ..mesh import cube
 from ..mesh.cells import Cells
 from ..pointwise.sampler import Sampler
 from .files import PathLike, on_first_rank, writable

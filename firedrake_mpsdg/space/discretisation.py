@@ -7,11 +7,11 @@ import numpy as np
 
 from .. import _firedrake
 from ..errors import checked_keywords, warn
-from ..method.ddg import DDG, DEFAULT_METHOD, checked_method
 from ..pointwise.dependencies import Changes, inputs
 from ..problem.conditions import Dirichlet, Outflow
 from ..problem.limits import Limits, checked_bounds
 from ..problem.problem import ConvectionDiffusionProblem, checked_problem
+from .ddg import DDG, DEFAULT_METHOD, checked_method
 from .fluxes import Fluxes
 from .forms import DirectDiffusion, build_forms, empty_form
 from .kirchhoff import Kirchhoff

@@ -8,10 +8,10 @@ import firedrake as fd
 import ufl
 from ufl.algorithms.apply_restrictions import apply_restrictions
 
-from ..method.ddg import DDG
 from ..pointwise.dependencies import depends_on, derivative, is_linear, is_zero, substitute
 from ..problem.conditions import Condition, Neumann, Outflow, Robin
 from ..problem.problem import ConvectionDiffusionProblem
+from .ddg import DDG
 from .facet_field import FacetField
 from .materials import Staircase, may_jump, one_sided
 

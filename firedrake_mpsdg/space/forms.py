@@ -9,10 +9,10 @@ import ufl
 from ufl import dot, grad
 
 from .. import _firedrake
-from ..method.ddg import DDG
 from ..pointwise.dependencies import depends_on, is_zero, substitute
 from ..problem.conditions import Condition, Dirichlet, Outflow
 from ..problem.problem import ConvectionDiffusionProblem
+from .ddg import DDG
 from .fluxes import SIDES, Fluxes
 
 

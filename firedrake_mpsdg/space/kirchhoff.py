@@ -14,13 +14,13 @@ from typing import Any
 import ufl
 from ufl import dot
 
-from ..mesh import cube
-from ..method.ddg import DDG
+from ..element import cube
 from ..pointwise.dependencies import Changes, depends_on
 from ..pointwise.interpolant import Interpolant
 from ..pointwise.separation import separated
 from ..problem.limits import Limits
 from ..problem.problem import ConvectionDiffusionProblem
+from .ddg import DDG
 from .fluxes import SIDES, Fluxes
 from .materials import one_sided
 from .potential import Potential, antiderivative, integral

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ..mesh import cube
+from ..element import cube
+from ..element.quadrature import Rule
 from ..mesh.cells import Cells, Field
-from ..method.quadrature import Rule
 from ..pointwise.sampler import Map, Sampler
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 from ufl import classes
 
-from ..mesh import cube
+from ..element import cube
 from ..mesh.cells import Cells
 from ..pointwise.dependencies import depends_on, largest_parts, nodes
 from ..pointwise.separation import varies_in_space

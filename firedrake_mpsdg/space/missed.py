@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import ufl
 
+from ..element import cube
 from ..errors import warn
-from ..mesh import cube
 from ..mesh.cells import Cells, Field
 from ..pointwise.adaptive import GAUSS, LINE, SIMPSON, Boxes, Refiner, may_hide_features
 from ..problem.problem import ConvectionDiffusionProblem

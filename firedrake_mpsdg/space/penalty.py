@@ -6,14 +6,14 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..mesh import cube
+from ..element import cube
 from ..mesh.cells import Field, Sites
-from ..method import coercivity
-from ..method.ddg import DDG
 from ..pointwise.dependencies import Changes, depends_on, is_zero
 from ..pointwise.sampler import Factors, Map
 from ..problem.conditions import Dirichlet
 from ..problem.problem import ConvectionDiffusionProblem
+from . import coercivity
+from .ddg import DDG
 from .fluxes import Fluxes
 from .materials import Interfaces
 

@@ -11,8 +11,8 @@ import numpy as np
 import ufl
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ..element.quadrature import gauss
 from ..mesh.cells import Sites
-from ..method.quadrature import gauss
 from ..pointwise.dependencies import Changes, Watch, depends_on, inputs, substitute
 from ..pointwise.sampler import Sampler
 from ..pointwise.separation import is_placed

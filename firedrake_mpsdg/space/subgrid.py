@@ -10,8 +10,8 @@ import firedrake as fd
 import numpy as np
 import ufl
 
+from ..element import cube
 from ..errors import warn
-from ..mesh import cube
 from ..mesh.cells import Sites
 from ..pointwise.adaptive import Refinement, Refiner, may_hide_features
 from ..pointwise.dependencies import Changes, depends_on, inputs

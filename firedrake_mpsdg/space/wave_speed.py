@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..method.ddg import DDG
 from ..pointwise.dependencies import derivative, is_zero
 from ..pointwise.sampler import Sampler
 from ..problem.problem import ConvectionDiffusionProblem
+from .ddg import DDG
 from .fluxes import PEAKS, Fluxes
 
 

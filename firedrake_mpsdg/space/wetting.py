@@ -7,7 +7,7 @@ penalty alone lets in. A dry medium would then stay dry.
 import numpy as np
 import ufl
 
-from ..mesh import cube
+from ..element import cube
 from ..problem.conditions import Dirichlet
 from ..problem.limits import Limits
 from ..problem.problem import ConvectionDiffusionProblem

@@ -4,15 +4,15 @@ import numpy as np
 import ufl
 
 from ..errors import InputError, warn
-from ..method.tableaux import TABLEAUX
 from ..pointwise.dependencies import depends_on, derivative, is_zero, nodes
 from ..problem.conditions import Neumann
+from ..schemes.rkl import is_symmetric
+from ..semidiscrete.stiffness import CONVECTION
+from ..stability.tableaux import TABLEAUX
 from .controlled import explicit_steps
 from .evolution import Evolution
+from .options import Scheme
 from .relief import most_relief
-from .rkl import is_symmetric
-from .schemes import Scheme
-from .stiffness import CONVECTION
 
 #: An explicit run of more steps than this gets a warning.
 _MANY_STEPS = 250_000

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..errors import StepError
 from ..mesh.cells import Field
-from .system import System
+from ..semidiscrete.system import System
 
 #: Against all the mass that has been present or has moved, the imbalance that is refused.
 #: It is a hundred times what the tests allow, so only a fault reaches it.

@@ -10,10 +10,10 @@ from ..errors import StepError
 from ..mesh.cells import Field
 from ..pointwise.dependencies import depends_on
 from ..problem.limits import Limits
+from ..semidiscrete.norms import rms
+from ..semidiscrete.system import REVIEW, System
 from .error_control import ErrorControl, quantised
 from .integrator import Integrator, Step, landing
-from .norms import rms
-from .system import REVIEW, System
 
 _ATTEMPTS, _MOST_PIECES = 60, 4096
 #: In explicit steps: a failure below this is final.

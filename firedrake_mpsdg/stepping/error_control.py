@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from .norms import repair_size, rms, sizes
-from .system import System
+from ..semidiscrete.norms import repair_size, rms, sizes
+from ..semidiscrete.system import System
 
 DEFAULT_RTOL = 1e-4
 #: A repair of this many times the tolerance counts like an error of one.

@@ -8,14 +8,14 @@ import numpy as np
 from ..bounds.underflow import TINY
 from ..errors import StepError, real
 from ..events import logged
-from ..method.tableaux import TABLEAUX
 from ..pointwise.dependencies import Watch, depends_on, is_zero
 from ..problem.conditions import Neumann
+from ..semidiscrete.system import REVIEW, System
+from ..stability.tableaux import TABLEAUX
 from .budget_check import BudgetCheck
 from .integrator import Step
+from .options import Scheme
 from .pace import Pace, Stretch
-from .schemes import Scheme
-from .system import REVIEW, System
 
 #: With a source or with data that depend on t, a run takes at least this many automatic steps.
 _FEWEST_STEPS = 100

@@ -3,11 +3,11 @@
 import math
 
 from ..errors import InputError
-from ..method.tableaux import TABLEAUX, Tableau
-from .proof import Proof
-from .stability import StabilityLimit
-from .stiffness import REACTION
-from .system import System
+from ..proof.coverage import Proof
+from ..semidiscrete.stiffness import REACTION
+from ..semidiscrete.system import System
+from ..stability.limit import StabilityLimit
+from ..stability.tableaux import TABLEAUX, Tableau
 
 #: An automatic step is about this part of the stability limit.
 _MARGIN = 0.9

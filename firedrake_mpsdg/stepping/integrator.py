@@ -8,7 +8,7 @@ import numpy as np
 
 from ..errors import InputError, StepError
 from ..mesh.cells import Field
-from .system import System
+from ..semidiscrete.system import System
 
 #: If rounding t can change a step by this part, the step is cut to one that t can hold. Otherwise
 #: equal steps all round the same way, and u drifts away from t.

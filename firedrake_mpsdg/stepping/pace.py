@@ -10,8 +10,8 @@ import ufl
 
 from ..pointwise.dependencies import depends_on, largest_parts, nodes, substitute
 from ..pointwise.separation import varies_in_space
+from ..semidiscrete.system import System
 from .switches import Switches
-from .system import System
 
 #: So many steps are judged at once.
 _WINDOW = 16

@@ -10,8 +10,8 @@ from ..pointwise.dependencies import depends_on, derivative
 from ..pointwise.encloser import Encloser
 from ..problem.conditions import Dirichlet, Outflow
 from ..problem.limits import Limits
-from .stiffness import CONVECTION, DIFFUSION, REACTION
-from .system import System
+from ..semidiscrete.stiffness import CONVECTION, DIFFUSION, REACTION
+from ..semidiscrete.system import System
 
 #: Stands in for a missing bound. Its square is still finite.
 _ANY_VALUE = Limits(-1e150, 1e150)

@@ -12,12 +12,12 @@ from ..errors import InputError, InputTypeError, StepError, real, warn
 from ..mesh.cells import Field
 from ..pointwise.dependencies import depends_on
 from ..problem.conditions import Neumann
-from .balance import close_budget
+from ..schemes.stage_solver import StageSolver
+from ..semidiscrete.balance import close_budget
+from ..semidiscrete.norms import normalised, repair_size, rms, sizes
 from .controlled import SHORTEST, ExplicitSteps, Rejected, explicit_steps
 from .evolution import Evolution
-from .norms import normalised, repair_size, rms, sizes
-from .schemes import checked_tolerance
-from .stage_solver import StageSolver
+from .options import checked_tolerance
 
 #: Against the size of u: a change in the last step that shows no slow mode to be left.
 _SETTLED = 1e-6

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from firedrake_mpsdg.method.quadrature import lobatto
-from firedrake_mpsdg.method.tableaux import TABLEAUX
+from firedrake_mpsdg.element.quadrature import lobatto
+from firedrake_mpsdg.stability.tableaux import TABLEAUX
 
 #: The order and the SSP coefficient that the literature gives each scheme.
 KNOWN = {

@@ -7,16 +7,16 @@ from hypothesis import strategies as st
 from numpy.polynomial import Polynomial
 
 from firedrake_mpsdg import MPSError
-from firedrake_mpsdg.method import theorems
-from firedrake_mpsdg.method.gamma import (
+from firedrake_mpsdg.element.gamma import (
     admissible_interval,
     choose_gamma,
     line_moments,
     point_weights,
 )
-from firedrake_mpsdg.method.monotonicity import moved_derivative
-from firedrake_mpsdg.method.quadrature import gauss, lobatto
-from firedrake_mpsdg.method.theorems import UNWEIGHTED
+from firedrake_mpsdg.element.quadrature import gauss, lobatto
+from firedrake_mpsdg.proof import theorems
+from firedrake_mpsdg.proof.monotonicity import moved_derivative
+from firedrake_mpsdg.proof.theorems import UNWEIGHTED
 
 seeded = settings(max_examples=50, derandomize=True, database=None, deadline=None)
 seeds = st.integers(0, 10**6).map(np.random.default_rng)

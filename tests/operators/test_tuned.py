@@ -16,7 +16,7 @@ from firedrake_mpsdg import (
     Outflow,
     Robin,
 )
-from firedrake_mpsdg.mesh import cube
+from firedrake_mpsdg.element import cube
 from firedrake_mpsdg.operators.assembled import AssembledOperator
 from firedrake_mpsdg.operators.tuned import operator as tuned
 from firedrake_mpsdg.operators.tuned.kernel import Kernel

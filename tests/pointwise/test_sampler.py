@@ -4,8 +4,8 @@ import pytest
 from support import public_mesh
 
 from demos.meshes import distorted
+from firedrake_mpsdg.element.quadrature import gauss
 from firedrake_mpsdg.mesh.cells import Cells
-from firedrake_mpsdg.method.quadrature import gauss
 from firedrake_mpsdg.pointwise.sampler import Map, Sampler
 
 

@@ -8,9 +8,9 @@ from support import l2_error, order, unknown
 from demos import orders
 from demos.meshes import distorted, unit_mesh
 from firedrake_mpsdg import DDG, ConvectionDiffusionProblem, Dirichlet, MPSStepper
-from firedrake_mpsdg.method.quadrature import lobatto
+from firedrake_mpsdg.element.quadrature import lobatto
 from firedrake_mpsdg.problem.limits import Limits
-from firedrake_mpsdg.stepping.system import System
+from firedrake_mpsdg.semidiscrete.system import System
 
 
 def observed_order(dim, cells, **options):

@@ -18,13 +18,13 @@ from support import unknown
 from demos.meshes import unit_mesh
 from demos.orders import periodic_box
 from firedrake_mpsdg import DDG, ConvectionDiffusionProblem, MPSError
-from firedrake_mpsdg.mesh import cube
-from firedrake_mpsdg.method import theorems
-from firedrake_mpsdg.method.gamma import line_moments
-from firedrake_mpsdg.method.tableaux import TABLEAUX
+from firedrake_mpsdg.element import cube
+from firedrake_mpsdg.element.gamma import line_moments
 from firedrake_mpsdg.problem.limits import Limits
-from firedrake_mpsdg.stepping.proof import Proof
-from firedrake_mpsdg.stepping.system import System
+from firedrake_mpsdg.proof import theorems
+from firedrake_mpsdg.proof.coverage import Proof
+from firedrake_mpsdg.semidiscrete.system import System
+from firedrake_mpsdg.stability.tableaux import TABLEAUX
 
 ROUNDING = 1e-12
 

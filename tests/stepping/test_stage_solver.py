@@ -17,8 +17,8 @@ from firedrake_mpsdg import (
     MPSStepper,
     ddg_form,
 )
-from firedrake_mpsdg.stepping import implicit
-from firedrake_mpsdg.stepping.stage_solver import StageSolver
+from firedrake_mpsdg.schemes import implicit
+from firedrake_mpsdg.schemes.stage_solver import StageSolver
 
 
 def heated(mesh, nonlinear=False):

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ...element.quadrature import Rule
 from ...mesh.cells import Cells, Sites
-from ...method.quadrature import Rule
 from ...pointwise.dependencies import Changes, inputs
 from ...pointwise.graph import PLACE, STAGE
 from ...pointwise.leaves import Leaves, is_cellwise

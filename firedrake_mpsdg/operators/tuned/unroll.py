@@ -12,9 +12,9 @@ from typing import Any
 
 import numpy as np
 
-from ...mesh import cube
+from ...element import cube
+from ...element.quadrature import Rule
 from ...mesh.cells import Cells
-from ...method.quadrature import Rule
 from ...pointwise.graph import PLACE, STAGE, Graph
 from ...pointwise.leaves import is_cellwise
 from ...pointwise.translate import Translator

@@ -7,11 +7,11 @@ import numpy as np
 
 from ..errors import StepError
 from ..mesh.cells import Field
-from ..method.tableaux import TABLEAUX
 from ..problem.limits import Limits
-from .explicit_step import ExplicitStep
-from .integrator import Integrator, Step, landing
-from .system import System
+from ..semidiscrete.system import System
+from ..stability.tableaux import TABLEAUX
+from ..stepping.explicit_step import ExplicitStep
+from ..stepping.integrator import Integrator, Step, landing
 
 _ATTEMPTS = 60
 

@@ -12,11 +12,11 @@ from ..errors import InputError
 from ..events import logged
 from ..mesh.cells import Field
 from ..problem.limits import Limits
-from .controlled import Rejected
+from ..semidiscrete.norms import largest, power_of_two, rms
+from ..semidiscrete.system import System
+from ..stepping.controlled import Rejected
 from .jacobian import Jacobian
-from .norms import largest, power_of_two, rms
 from .solver_options import coarse_interpolation, solver_options
-from .system import System
 
 _REASON = PETSc.SNES.ConvergedReason
 #: The Jacobian is kept while each Newton update is at most this part of the one before.

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..mesh.boxes import Boxes
-from ..method.monotonicity import Diffusion, convective_factor
-from ..method.quadrature import Rule
+from ..element.quadrature import Rule
 from ..pointwise.dependencies import is_zero
 from ..pointwise.encloser import Encloser
 from ..pointwise.intervals import Interval
-from .discretisation import Discretisation
-from .materials import may_jump
+from ..space.discretisation import Discretisation
+from ..space.materials import may_jump
+from .boxes import Boxes
+from .monotonicity import Diffusion, convective_factor
 
 #: Into how many pieces a range of u is cut, where the formula is the same everywhere and where not.
 _PIECES = {True: 512, False: 8}

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..mesh.boxes import Boxes
-from ..method import monotonicity
-from ..method.gamma import admissible_interval, line_moments, point_weights
-from ..method.quadrature import Rule
+from ..element.gamma import admissible_interval, line_moments, point_weights
+from ..element.quadrature import Rule
 from ..pointwise.dependencies import is_zero
 from ..pointwise.sampler import Sampler
-from ..space.face_terms import FaceTerms
-from . import hypotheses
-from .system import System
+from ..semidiscrete.system import System
+from . import hypotheses, monotonicity
+from .boxes import Boxes
+from .face_terms import FaceTerms
 
 
 class Verdict(NamedTuple):

@@ -5,13 +5,13 @@ import math
 from collections.abc import Iterator
 
 from ..errors import InputError, real
-from ..method.ddg import DDG, DEFAULT_METHOD
-from ..method.tableaux import Tableau
 from ..pointwise.dependencies import Watch, is_zero
 from ..problem.limits import Limits
 from ..problem.problem import ConvectionDiffusionProblem
+from ..semidiscrete.system import System
+from ..space.ddg import DDG, DEFAULT_METHOD
+from ..stability.tableaux import Tableau
 from . import hypotheses
-from .system import System
 from .verdict import Judge, Verdict
 
 #: Coefficients that depend on t are judged for about this many steps at once.

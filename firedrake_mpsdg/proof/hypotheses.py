@@ -6,16 +6,16 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..mesh.boxes import Boxes, first_other_cell
+from ..element.quadrature import Rule, lobatto
 from ..mesh.cells import Cells
-from ..method.ddg import DDG
-from ..method.quadrature import Rule, lobatto
 from ..pointwise.dependencies import depends_on, derivative, inputs, is_zero, nodes
 from ..pointwise.leaves import is_cellwise
 from ..problem.problem import ConvectionDiffusionProblem
-from ..space.face_terms import OnFaces, component
-from ..space.peak_check import peaks_are_complete
-from .system import System
+from ..semidiscrete.system import System
+from ..space.ddg import DDG
+from .boxes import Boxes, first_other_cell
+from .face_terms import OnFaces, component
+from .peak_check import peaks_are_complete
 
 #: How many values on the faces' lines are worked on at once.
 _CHUNK = 16384

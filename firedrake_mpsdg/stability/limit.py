@@ -5,17 +5,17 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
+from ..element import cube
 from ..errors import InputError, warn
 from ..events import logged
-from ..mesh import cube
 from ..mesh.cells import Field
-from ..method import spectrum
-from ..method.tableaux import TABLEAUX, Tableau
 from ..pointwise.sampler import Sampler
-from . import norms
-from .jacobian import HUGE_PROBE
-from .stiffness import CONVECTION, REACTION, Rates
-from .system import System
+from ..schemes.jacobian import HUGE_PROBE
+from ..semidiscrete import norms
+from ..semidiscrete.stiffness import CONVECTION, REACTION, Rates
+from ..semidiscrete.system import System
+from . import spectrum
+from .tableaux import TABLEAUX, Tableau
 
 #: The probe of a nonlinear problem, against the range of u: well above rounding, yet linear.
 _PROBE = 1e-6

@@ -16,14 +16,14 @@ import numpy as np
 
 from ..errors import warn
 from ..mesh.cells import Field
-from ..method.ddg import DDG
-from ..method.tableaux import TABLEAUX
 from ..problem.limits import Limits
-from .balance import close_budget
-from .controlled import ControlledIntegrator, Rejected, Trial
-from .norms import rms
-from .stability import Linearised, StabilityLimit
-from .system import System
+from ..semidiscrete.balance import close_budget
+from ..semidiscrete.norms import rms
+from ..semidiscrete.system import System
+from ..space.ddg import DDG
+from ..stability.limit import Linearised, StabilityLimit
+from ..stability.tableaux import TABLEAUX
+from ..stepping.controlled import ControlledIntegrator, Rejected, Trial
 
 #: The error estimate needs four stages; rounding grows as the square of their number.
 _FEWEST, _MOST = 4, 512

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .cells import Cells
+from ..mesh.cells import Cells
 
 #: A cell may differ from a box by this part of its smallest width.
 _TOLERANCE = 1e-10

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from ..mesh import cube
+from . import cube
 
 
 class Rule(NamedTuple):

@@ -12,15 +12,15 @@ from ..bounds.enforcer import Enforcer
 from ..bounds.passages import Passages
 from ..bounds.policy import GivenBounds, ImpliedBounds
 from ..bounds.wall_weights import WallWeights
+from ..element import cube
 from ..errors import InputError, StepError
 from ..events import logged
-from ..mesh import cube
 from ..mesh.cells import Field
-from ..method.ddg import DDG
 from ..operators.choose import make_operator
 from ..pointwise.dependencies import Changes, depends_on, inputs
 from ..problem.limits import EMPTY, Limits
 from ..problem.problem import ConvectionDiffusionProblem
+from ..space.ddg import DDG
 from ..space.discretisation import Discretisation
 from ..space.mass import Mass
 from .stiffness import Stiffness

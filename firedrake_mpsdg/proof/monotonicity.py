@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..mesh import cube
+from ..element import cube
+from ..element.quadrature import Rule
 from ..pointwise.intervals import Interval
-from .quadrature import Rule
 from .theorems import flux_weights
 
 _ROUNDING = 1e-12

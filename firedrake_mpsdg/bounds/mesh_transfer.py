@@ -7,22 +7,22 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from .bounds.cell_limiter import CellLimiter
-from .bounds.points import checked_bounds_at
-from .errors import InputError, InputTypeError, checked_keywords
-from .mesh import cube
-from .mesh.cells import Cells, Field
-from .mesh.nodal import NodalValues
-from .mesh.probe import Probe
-from .method.ddg import DEFAULT_METHOD
-from .method.quadrature import Rule
-from .pointwise.dependencies import nodes
-from .pointwise.sampler import Map, Sampler
-from .problem import coefficients
-from .problem.adjoint import refuse_if_recording
-from .problem.limits import Limits, checked_bounds
-from .problem.mesh_checks import checked_cells, refuse_at
-from .space.mass import Mass
+from ..element import cube
+from ..element.quadrature import Rule
+from ..errors import InputError, InputTypeError, checked_keywords
+from ..mesh.cells import Cells, Field
+from ..mesh.nodal import NodalValues
+from ..mesh.probe import Probe
+from ..pointwise.dependencies import nodes
+from ..pointwise.sampler import Map, Sampler
+from ..problem import coefficients
+from ..problem.adjoint import refuse_if_recording
+from ..problem.limits import Limits, checked_bounds
+from ..problem.mesh_checks import checked_cells, refuse_at
+from ..space.ddg import DEFAULT_METHOD
+from ..space.mass import Mass
+from .cell_limiter import CellLimiter
+from .points import checked_bounds_at
 
 #: The most parts into which a target cell is cut along each axis, by dimension.
 _MOST_PARTS = {1: 64, 2: 8, 3: 4}

@@ -15,7 +15,7 @@ from ..events import logged
 from ..mesh.cells import Cells, Field
 from ..pointwise.dependencies import is_linear
 from ..problem.conditions import Neumann
-from .system import System
+from ..semidiscrete.system import System
 
 #: Beside a probe of this size, the sources and boundary data of a linear problem round away.
 HUGE_PROBE = 2.0**200

@@ -3,8 +3,8 @@
 import numbers
 from dataclasses import dataclass
 
+from ..element.quadrature import Rule, gauss, lobatto
 from ..errors import InputError, InputTypeError, checked_keywords, one_of, real
-from .quadrature import Rule, gauss, lobatto
 
 
 @dataclass(frozen=True)

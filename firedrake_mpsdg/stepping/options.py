@@ -4,14 +4,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ..errors import InputError, one_of, real
-from ..method.ddg import DDG, DEFAULT_METHOD
-from ..method.tableaux import TABLEAUX
-from .explicit import ExplicitIntegrator
-from .implicit import ImplicitIntegrator
+from ..schemes.explicit import ExplicitIntegrator
+from ..schemes.implicit import ImplicitIntegrator
+from ..schemes.rkl import RKLIntegrator
+from ..schemes.solver_options import check_solver_choices
+from ..semidiscrete.system import System
+from ..space.ddg import DDG, DEFAULT_METHOD
+from ..stability.tableaux import TABLEAUX
 from .integrator import Integrator
-from .rkl import RKLIntegrator
-from .solver_options import check_solver_choices
-from .system import System
 
 #: The schemes whose step is not bound to the explicit limit.
 _LONG = ("implicit", "rkl2")

@@ -5,7 +5,7 @@ import numpy as np
 from ..pointwise.dependencies import derivative
 from ..pointwise.encloser import Encloser
 from ..pointwise.intervals import Interval
-from .discretisation import Discretisation
+from ..space.discretisation import Discretisation
 
 _PIECES = 4096
 

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..element.gamma import point_weights
 from ..errors import InputError
-from .gamma import point_weights
 
 #: The moments of M = 1.
 UNWEIGHTED = np.array([1.0, 0.0, 1 / 3])

@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..mesh.cells import Field
-from ..method.tableaux import TABLEAUX
-from .balance import close_budget
-from .controlled import ControlledIntegrator, Rejected, Trial
-from .norms import rms, sizes
-from .stability import StabilityLimit
+from ..semidiscrete.balance import close_budget
+from ..semidiscrete.norms import rms, sizes
+from ..semidiscrete.system import System
+from ..stability.limit import StabilityLimit
+from ..stability.tableaux import TABLEAUX
+from ..stepping.controlled import ControlledIntegrator, Rejected, Trial
 from .stage_solver import StageSolver
-from .system import System
 
 
 def _tableau() -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:

@@ -1,0 +1,1 @@
+"""The reference cell and its polynomials, in plain NumPy."""

@@ -1,1 +1,0 @@
-"""The method's mathematics, in plain NumPy."""

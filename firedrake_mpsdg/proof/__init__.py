@@ -1,0 +1,1 @@
+"""Whether a theorem covers a step."""

@@ -1,0 +1,1 @@
+"""The time schemes, one family a file, and the solver for implicit stages."""

@@ -1,0 +1,1 @@
+"""The problem in space, made ready for a step: states, ledgers and bounded stages."""
