@@ -9,6 +9,8 @@ import numpy as np
 from demos.meshes import distorted, unit_mesh
 from firedrake_mpsdg import MPSStepper
 from firedrake_mpsdg._firedrake import load_library
+from firedrake_mpsdg.element import DEGREE, make_element
+from firedrake_mpsdg.mesh.cells import Field
 from firedrake_mpsdg.operators.c_source import c_source
 
 from .steps import make_problem
@@ -19,11 +21,13 @@ _ROUNDS = 500_000
 
 def _rows(name: str, mesh: Any, nonlinear: bool, library: Any, memory: np.ndarray) -> list[Any]:
     stepper = MPSStepper(make_problem(mesh, nonlinear), bounds=(0, 1))
-    system, y = stepper._evolution.system, stepper._evolution.state
+    system, y = stepper._evolution.system, stepper._evolution.state.values
     operator, cells, states = system.operator, system.cells, [y]
     for _ in range(2):
         states.append(operator.new_state())
         states[-1].owned[:] = y.owned
+
+    excess = Field(cells, 1)
 
     def stages() -> None:
         for k in range(6):
@@ -33,7 +37,7 @@ def _rows(name: str, mesh: Any, nonlinear: bool, library: Any, memory: np.ndarra
         lambda: library.multiply_add(_ROUNDS, 0.5),
         lambda: library.read_all(memory.ctypes.data, memory.size),
         stages,
-        lambda: [system.limiter(y) for _ in range(6)],
+        lambda: [system.limiter(y, excess) for _ in range(6)],
     ]
     arithmetic, reading, stage, limiter = side_by_side(tasks, 9) / [1, 1, 6, 6]
     peak, bandwidth = 24 * operator.lanes * _ROUNDS / arithmetic, memory.nbytes / reading
@@ -51,7 +55,9 @@ def _rows(name: str, mesh: Any, nonlinear: bool, library: Any, memory: np.ndarra
 
 
 def main(quick: bool = False) -> None:
-    library = load_library(c_source(1, {}, "", __package__, "limits.c"), fd.COMM_SELF)
+    library = load_library(
+        c_source(make_element(("interval",), DEGREE), {}, "", __package__, "limits.c"), fd.COMM_SELF
+    )
     library.multiply_add.argtypes = ctypes.c_long, ctypes.c_double
     library.read_all.argtypes = ctypes.c_void_p, ctypes.c_long
     n, layers, memory = (12, 3, np.ones(1000)) if quick else (200, 24, np.ones(2**25))

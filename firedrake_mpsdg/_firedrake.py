@@ -26,6 +26,8 @@ from pyop2.configuration import configuration
 from pyop2.global_kernel import compile_global_kernel
 from ufl.corealg.traversal import unique_pre_traversal
 
+from ._types import Comm, Expr, Function, FunctionSpace, Mesh
+from .element import Rule
 from .errors import InputError
 
 __all__ = ["Limiter"]
@@ -56,14 +58,14 @@ def _compiling_with(first: str, last: str) -> Iterator[None]:
         configuration.unsafe_reconfigure(cflags=cflags, ldflags=ldflags)
 
 
-def load_library(source: str, comm: Any) -> ctypes.CDLL:
+def load_library(source: str, comm: Comm) -> ctypes.CDLL:
     """Collective. Compile C through PyOP2's compiler and its caches."""
     with _compiling_with(_TUNING, _STRICT):
         return compilation.load(source, "c", ldargs=("-lm",), comm=comm)
 
 
 def compiled_par_loop(
-    source: str, name: str, width: int, pointers: int, comm: Any
+    source: str, name: str, width: int, pointers: int, comm: Comm
 ) -> Callable[..., int]:
     """Collective. Compile a `par_loop` over packets of `width` cell numbers; return its C function.
 
@@ -82,7 +84,7 @@ def compiled_par_loop(
         return compile_global_kernel(loop.global_kernel, comm)
 
 
-def compiles(node: Any) -> bool:
+def compiles(node: Expr) -> bool:
     """Whether C has this operation. Its Bessel functions are J and Y of whole order."""
     if not isinstance(node, ufl.classes.BesselFunction):
         return True
@@ -90,7 +92,7 @@ def compiles(node: Any) -> bool:
     return whole and isinstance(node, (ufl.classes.BesselJ, ufl.classes.BesselY))
 
 
-def _parts(form_or_expression: Any) -> Iterator[Any]:
+def _parts(form_or_expression: ufl.Form | Expr) -> Iterator[Expr]:
     if isinstance(form_or_expression, ufl.Form):
         for integral in form_or_expression.integrals():
             yield from unique_pre_traversal(integral.integrand())
@@ -98,7 +100,7 @@ def _parts(form_or_expression: Any) -> Iterator[Any]:
         yield from unique_pre_traversal(form_or_expression)
 
 
-def check_compiles(form_or_expression: Any) -> None:
+def check_compiles(form_or_expression: ufl.Form | Expr) -> None:
     """Refuse what Firedrake fails on or gets wrong. It cuts a Bessel function's order to an int."""
     integrals = form_or_expression.integrals() if isinstance(form_or_expression, ufl.Form) else ()
     for integral in integrals:
@@ -123,7 +125,7 @@ def check_compiles(form_or_expression: Any) -> None:
             )
 
 
-def may_hide_nan(node: Any) -> bool:
+def may_hide_nan(node: Expr) -> bool:
     """Whether `node` is a min_value or max_value of a formula that may be undefined somewhere."""
     kinds = ufl.classes
     partial = (kinds.Sqrt, kinds.Ln, kinds.Asin, kinds.Acos, kinds.Division, kinds.BesselFunction)
@@ -134,7 +136,9 @@ def may_hide_nan(node: Any) -> bool:
     )
 
 
-def faithful(function: Callable[..., Any], form_or_expression: Any) -> Callable[..., Any]:
+def faithful(
+    function: Callable[..., Any], form_or_expression: ufl.Form | Expr
+) -> Callable[..., Any]:
     """Make a `function` that compiles and runs UFL give the values that the graph gives.
 
     max_value is C's fmax, which passes over a NaN. Under -ffast-math that is left to chance.
@@ -144,20 +148,20 @@ def faithful(function: Callable[..., Any], form_or_expression: Any) -> Callable[
     return _compiling_with("", "-fno-finite-math-only")(function)
 
 
-def one_form_assembler(form: Any) -> Callable[..., Any]:
+def one_form_assembler(form: ufl.Form) -> Callable[..., fd.Cofunction]:
     """Return `assemble(tensor=...)` for a linear form, with all set-up done once."""
     check_compiles(form)
     return faithful(get_assembler(form).assemble, form)
 
 
-def interpolator(expression: Any, target: Any) -> Callable[[], Any]:
+def interpolator(expression: Expr, target: Function) -> Callable[[], Function]:
     """Collective. Return `target.interpolate(expression)` as a function, with set-up done once."""
     check_compiles(expression)
     symbolic = fd.interpolate(expression, target.function_space())
     return faithful(fd.get_interpolator(symbolic)._get_callable(tensor=target), expression)
 
 
-def viewed(function: Any) -> tuple[Any, int] | None:
+def viewed(function: Function) -> tuple[Function, int] | None:
     """If `function` is `k.sub(i)` of a vector or tensor k: a `Function` with k's values, and i."""
     space = function.function_space()
     if not isinstance(function.dat, op2.DatView) or space.parent is None:
@@ -165,48 +169,49 @@ def viewed(function: Any) -> tuple[Any, int] | None:
     return fd.Function(space.parent, val=function.dat._parent), space.component
 
 
-def quadrature_points(space: Any) -> np.ndarray:
+def quadrature_points(space: FunctionSpace) -> np.ndarray:
     """The reference points of a "Quadrature" space, in the order of its basis functions."""
     element = space.finat_element
     return getattr(element, "base_element", element)._rule.point_set.points
 
 
-def storage(dat: Any) -> np.ndarray:
+def storage(dat: op2.Dat | op2.Global) -> np.ndarray:
     """The array that holds a `Dat`, a `Global` or a view of either, with all its components."""
     return (dat._parent if isinstance(dat, op2.DatView) else dat)._data
 
 
-def whole_array(dat: Any) -> np.ndarray:
+def whole_array(dat: op2.Dat) -> np.ndarray:
     """The owned and the ghost entries of a `Dat`, with no exchange and no record of a write."""
     return dat._data
 
 
-def halo_begin(dat: Any) -> None:
+def halo_begin(dat: op2.Dat) -> None:
     """Collective. Start to refresh the ghost entries of `dat`."""
     dat.halo_valid = False
     dat.global_to_local_begin(op2.READ)
 
 
-def halo_end(dat: Any) -> None:
+def halo_end(dat: op2.Dat) -> None:
     """Collective. Finish what `halo_begin` started."""
     dat.global_to_local_end(op2.READ)
 
 
-def halo_sum(dat: Any) -> None:
+def halo_sum(dat: op2.Dat) -> None:
     """Collective. Add the ghost entries of `dat` to their owners' and set them to zero."""
     dat.local_to_global_begin(op2.INC)
     dat.local_to_global_end(op2.INC)
     dat._data[dat.dataset.size :] = 0
 
 
-def layer_count(mesh: Any) -> int:
+def layer_count(mesh: Mesh) -> int:
     """The number of cells in a column; 1 if the mesh is not extruded."""
     return int(mesh.layers) - 1 if mesh.extruded else 1
 
 
-def cell_nodes(space: Any) -> np.ndarray:
+def cell_nodes(space: FunctionSpace) -> np.ndarray:
     """The nodes of each cell, ghosts too, in the element's order. Columns are spelt out."""
-    node_map, mesh = space.cell_node_map(), space.mesh()
+    mesh = space.mesh()
+    node_map = space.cell_node_map()
     nodes = node_map.values_with_halo
     if not mesh.extruded:
         return nodes
@@ -218,7 +223,7 @@ def cell_nodes(space: Any) -> np.ndarray:
     return (nodes[:, None, :] + layer * node_map.offset).reshape(-1, nodes.shape[1])
 
 
-def interior_facets(mesh: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def interior_facets(mesh: Mesh) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Base cell, local facet number and orientation, for both sides of each interior facet.
 
     Only unstructured hexahedra have orientations: on other cells Firedrake numbers the vertices
@@ -234,12 +239,12 @@ def interior_facets(mesh: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return cells[whole], local[whole], turns[whole]
 
 
-def boundary_tags(mesh: Any) -> list[int]:
+def boundary_tags(mesh: Mesh) -> list[int]:
     """The facet tags of the whole mesh."""
     return sorted(int(tag) for tag in mesh.exterior_facets.unique_markers)
 
 
-def exterior_facets(mesh: Any, tag: int | None) -> tuple[np.ndarray, np.ndarray]:
+def exterior_facets(mesh: Mesh, tag: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Collective. Base cell and local facet number of the side walls with `tag`, or of all."""
     facets = mesh.exterior_facets
     rows = slice(None) if tag is None else facets.subset(tag).indices
@@ -247,7 +252,7 @@ def exterior_facets(mesh: Any, tag: int | None) -> tuple[np.ndarray, np.ndarray]
     return facets.facet_cell.reshape(-1)[rows], local[rows]
 
 
-def tabulate(space: Any, points: np.ndarray) -> np.ndarray:
+def tabulate(space: FunctionSpace, points: np.ndarray) -> np.ndarray:
     """The scalar basis of `space` at reference points, as an array [point, basis function]."""
     element = space.finat_element
     element = getattr(element, "base_element", element)
@@ -256,7 +261,7 @@ def tabulate(space: Any, points: np.ndarray) -> np.ndarray:
     return result.arr.reshape(len(points), -1)
 
 
-def point_space(mesh: Any, points: np.ndarray, shape: tuple[int, ...]) -> Any:
+def point_space(mesh: Mesh, points: np.ndarray, shape: tuple[int, ...]) -> FunctionSpace:
     """A space whose unknowns are values of the given shape at reference points of each cell."""
     cell = mesh.ufl_cell()
     rule = QuadratureRule(PointSet(points), np.ones(len(points)), ref_el=as_fiat_cell(cell))
@@ -268,11 +273,23 @@ def point_space(mesh: Any, points: np.ndarray, shape: tuple[int, ...]) -> Any:
     return impl.WithGeometry(impl.FunctionSpace(mesh.topology, element), mesh)
 
 
-def product_rule(mesh: Any, integral_type: str, points: np.ndarray, weights: np.ndarray) -> Any:
-    """The tensor product of a symmetric rule on [0, 1], in the form that a UFL measure takes."""
+def measure(
+    mesh: Mesh, integral_type: str, rule: Rule, tag: int | str = "everywhere"
+) -> ufl.Measure:
+    """A UFL measure with an element's rule."""
+    if rule.degree is not None:
+        return ufl.Measure(integral_type, mesh, tag, metadata={"quadrature_degree": rule.degree})
+    product = _product_rule(mesh, integral_type, *rule.line)
+    return ufl.Measure(integral_type, mesh, tag, metadata={"quadrature_rule": product})
+
+
+def _product_rule(
+    mesh: Mesh, integral_type: str, points: np.ndarray, weights: np.ndarray
+) -> QuadratureRule:
+    """A symmetric rule on [0, 1] as FInAT's. For tensor-product cells, with a factor an axis."""
     from tsfc.kernel_interface.common import lower_integral_type
 
-    def build(cell: Any) -> Any:
+    def build(cell: Any) -> QuadratureRule:
         cell = getattr(cell, "product", cell)
         if hasattr(cell, "cells"):
             return TensorProductQuadratureRule([build(part) for part in cell.cells], ref_el=cell)
@@ -286,15 +303,17 @@ def product_rule(mesh: Any, integral_type: str, points: np.ndarray, weights: np.
     return build(cell.construct_subelement(lower_integral_type(cell, integral_type)[0]))
 
 
-def vtk_file(path: str, space: Any, mode: str) -> Any:
-    """Collective. A `VTKFile` that writes everything at the nodes of an equispaced DQ2 `space`."""
+def vtk_file(path: str, space: FunctionSpace, mode: str) -> fd.VTKFile:
+    """Collective. A `VTKFile` that writes everything at the nodes of an equispaced `space`."""
     mesh = space.mesh()
-    file = fd.VTKFile(path, comm=mesh.comm, mode=mode, target_degree=2)
+    degree = int(np.max(space.ufl_element().degree()))
+    file = fd.VTKFile(path, comm=mesh.comm, mode=mode, target_degree=degree)
     if mesh.topological_dimension == 1:
         from firedrake.output.vtk_output import get_topology
 
         # Firedrake lists a curve's nodes from end to end, but VTK reads the two ends first.
-        order = tabulate(space, np.array([[0.0], [1.0], [0.5]])).argmax(axis=1)
+        places = np.array([0, degree, *range(1, degree)]) / degree
+        order = tabulate(space, places[:, None]).argmax(axis=1)
         nodes, *rest = get_topology(fd.Function(space))
         file._topology = nodes._replace(array=space.cell_node_map().values[:, order].ravel()), *rest
     return file

@@ -6,7 +6,11 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable, Collection
-from typing import Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+
+if TYPE_CHECKING:
+    # `_support` needs this module before it has checked that Firedrake has what `_types` names.
+    from ._types import Comm
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -34,13 +38,15 @@ class MPSWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `MPSWarning` that points at the first caller outside this package."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(__package__):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, MPSWarning, stacklevel=level)
 
 
-def raise_on_all(comm: Any, message: str | None, kind: type[MPSError] = InputError) -> None:
+def raise_on_all(comm: "Comm", message: str | None, kind: type[MPSError] = InputError) -> None:
     """Collective. If any rank has a message, raise the first one on every rank."""
     for text in comm.allgather(message):
         if text is not None:

@@ -1,22 +1,20 @@
 """The Fokker–Planck equation, as weighted diffusion."""
 
-import copy
 import math
 from collections.abc import Iterable
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from .bounds.cell_limiter import CellLimiter
-from .element import cube
+from ._types import Coefficient, Constant, Expr, Function
+from .bounds.cell_limiter import ROUNDING, CellLimiter
 from .errors import InputError, InputTypeError, checked_keywords
 from .mesh.cells import Field
 from .mesh.nodal import NodalValues
 from .pointwise.dependencies import Watch, depends_on, inputs, substitute
 from .pointwise.sampler import Sampler
 from .problem import coefficients
-from .problem.conditions import Condition, Dirichlet, Neumann, Robin
+from .problem.conditions import Condition, as_list
 from .problem.limits import Limits
 from .problem.mesh_checks import checked_cells, refuse_at
 from .problem.problem import ConvectionDiffusionProblem
@@ -63,21 +61,22 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
     @checked_keywords
     def __init__(
         self,
-        rho: Any,
-        potential: Any,
+        rho: Function,
+        potential: Coefficient,
         *,
-        diffusivity: Any = 1,
-        source: Any = None,
+        diffusivity: Coefficient = 1,
+        source: Coefficient | None = None,
         bcs: Iterable[Condition] | Condition | None = (),
-        t: Any = None,
-        initial: Any = None,
+        t: Constant | None = None,
+        initial: Coefficient | None = None,
     ) -> None:
         if not isinstance(rho, fd.Function):
             raise InputTypeError(
                 f"rho is a {type(rho).__name__}; give Function(FunctionSpace(mesh, 'DQ', 2))."
             )
         space = rho.function_space()
-        self.rho, self.cells = rho, checked_cells(space)
+        self.rho = rho
+        self.cells = checked_cells(space)
         self.nodal = NodalValues(space, self.cells)
         potential = coefficients.scalar("The potential", potential)
         self.potential = coefficients.plain("The potential", potential, rho)
@@ -89,41 +88,47 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
         self._potential = Watch(inputs(self.potential), self.cells.comm)
         self._shift = fd.Constant(0.0)
         self._weigh()
-        u, weight = fd.Function(space, name="u"), fd.exp(self._shift - self.potential)
+        u = fd.Function(space, name="u")
+        weight = fd.exp(self._shift - self.potential)
 
-        def in_u(expression: Any) -> Any:
+        def in_u(expression: Expr) -> Expr:
             return substitute(in_terms_of("A coefficient", expression, rho), rho, weight * u)
 
         if initial is None:
             self._divide(u)
         else:
             initial = coefficients.scalar("The initial density", initial) / weight
-        bcs = list(bcs) if isinstance(bcs, Iterable) else [] if bcs is None else [bcs]
+        # What is no condition is passed on as it is, for the base class to refuse.
+        conditions = [
+            each.in_terms_of(in_u, weight) if isinstance(each, Condition) else each
+            for each in as_list(bcs)
+        ]
         super().__init__(
             u,
             diffusivity=weight * in_u(coefficients.diffusivity(diffusivity, self.cells.dim)),
             weight=weight,
             source=in_u(coefficients.source(source)),
-            bcs=[_in_terms_of_u(condition, weight, in_u) for condition in bcs],
+            bcs=conditions,
             t=t,
             initial=initial,
         )
         if self.projection and self.projection.values.low < 0:
             raise InputError("The initial density is negative somewhere. Give ρ ≥ 0.")
         self._state = Field(self.cells, self.cells.nodes)
-        mass = Mass(self.cells, fd.Constant(1.0), DEFAULT_METHOD.rule)
+        self._excess = Field(self.cells, 1)
+        mass = Mass(self.cells, fd.Constant(1.0), DEFAULT_METHOD.rule(self.cells.element))
         self._limiter = CellLimiter(mass, DEFAULT_METHOD, "nodes")
         self._limiter.set_bounds(Limits(0.0))
         self.write_solution()
 
     @property
-    def solution(self) -> Any:
+    def solution(self) -> Function:
         return self.rho
 
     def _weigh(self) -> None:
         """Collective. Take in the present potential."""
         cells = self.cells
-        (values,) = Sampler(cells, [self.potential], cube.NODES)(cells.volumes())
+        (values,) = Sampler(cells, [self.potential], cells.element.nodes)(cells.volumes())
         message = "The potential is NaN or infinite in {where}. Give a finite one."
         refuse_at(cells, cells.volumes(), ~np.isfinite(values).all(axis=1), message)
         low, high = cells.min(values), cells.max(values)
@@ -132,13 +137,15 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
                 f"The potential spans {high - low:.4g}, and e^(−V) underflows beyond {_SPAN}. Take "
                 f"a smaller domain, or cap it with min_value(V, {math.floor(low) + _SPAN - 1})."
             )
-        self._shift.assign(shift := _SHIFT * round(low / _SHIFT))
+        shift = _SHIFT * round(low / _SHIFT)
+        self._shift.assign(shift)
         self._equilibrium = np.exp(shift - values)
 
-    def _divide(self, u: Any) -> None:
+    def _divide(self, u: Function) -> None:
         """Collective. Set `u` to ρ/M at the Gauss points, which keeps the mass of every cell."""
-        cells, values = self.cells, self.nodal.read(self.rho)
-        valid = np.isfinite(values) & (values >= -1e-14 * abs(values).max(axis=1, keepdims=True))
+        cells = self.cells
+        values = self.nodal.read(self.rho)
+        valid = np.isfinite(values) & (values >= -ROUNDING * abs(values).max(axis=1, keepdims=True))
         message = (
             "rho is negative, NaN or infinite in {where}. Give ρ ≥ 0; a formula is best given as "
             "`initial`."
@@ -159,20 +166,8 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
         # M u is no polynomial, and its interpolant may dip below zero between the nodes. Scaling
         # mends that, and keeps each cell's mass; only a run with no limiter has a negative one.
         self._state.owned[:] = self.nodal.read(self.u) * self._equilibrium
-        self._limiter.excess.all[:] = 0
+        self._excess.all[:] = 0
         _, means = self._limiter.mass.means(self._state.all, slice(self.cells.count))
-        self._limiter(self._state, np.flatnonzero(means >= 0))
+        self._limiter(self._state, self._excess, np.flatnonzero(means >= 0))
         self.nodal.write(self.rho, self._state.owned, self._limiter.bounds)
         self._written = self.rho.dat.data_ro.copy()
-
-
-def _in_terms_of_u(condition: Any, weight: Any, in_u: Any) -> Any:
-    condition = copy.copy(condition)
-    if isinstance(condition, Dirichlet):
-        condition.value = in_u(condition.value) / weight
-    elif isinstance(condition, Neumann):
-        condition.inflow = in_u(condition.inflow)
-    elif isinstance(condition, Robin):
-        condition.coefficient = in_u(condition.coefficient) * weight
-        condition.ambient = in_u(condition.ambient) / weight
-    return condition

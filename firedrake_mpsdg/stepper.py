@@ -2,29 +2,31 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import Any
 
-from .bounds.points import checked_bounds_at
+from ._types import Function, UserBounds
+from .bounds.kernel import checked_bounds_at
 from .errors import checked_keywords
 from .operators.choose import checked_backend
 from .problem.adjoint import refuse_if_recording
 from .problem.limits import checked_bounds
 from .problem.problem import ConvectionDiffusionProblem, checked_problem
-from .proof.coverage import provable_method
+from .proof import provable_method
 from .run import loop, plots
 from .run.checkpoint import Checkpoint
 from .run.driver import Driver
-from .run.files import PathLike, as_function, checked_fields, writable
+from .run.files import Fields, PathLike, as_function, checked_fields, writable
 from .run.history import History, checked_stride
 from .run.report import Report
 from .run.restart import load_into
 from .semidiscrete.system import System
 from .space.ddg import DDG, DEFAULT_METHOD, checked_method
 from .stepping.evolution import Evolution
-from .stepping.options import Scheme
-from .stepping.steady import SteadyState, settle
+from .stepping.options import TimeOptions
+from .stepping.steady import SteadyState
 
-Callback = Callable[["MPSStepper"], Any]
+Callback = Callable[["MPSStepper"], object]
 
 
 class MPSStepper:
@@ -73,7 +75,7 @@ class MPSStepper:
         self,
         problem: ConvectionDiffusionProblem,
         *,
-        bounds: Any = None,
+        bounds: UserBounds | None = None,
         bounds_at: str = "nodes",
         dt: float | None = None,
         method: DDG = DEFAULT_METHOD,
@@ -89,10 +91,14 @@ class MPSStepper:
         restart: Checkpoint | None = None,
     ) -> None:
         refuse_if_recording("MPSStepper")
-        choices = Scheme(scheme, dt, bool(prove), rtol, atol, solver_parameters, options_prefix)
-        problem, method = checked_problem(problem), choices.suited(checked_method(method))
+        stepping = TimeOptions(
+            scheme, dt, bool(prove), rtol, atol, solver_parameters, options_prefix
+        )
+        problem = checked_problem(problem)
+        method = stepping.family.suited(checked_method(method))
         limits = None if bounds is None else checked_bounds(bounds)
-        bounds_at, backend = checked_bounds_at(bounds_at), checked_backend(backend)
+        bounds_at = checked_bounds_at(bounds_at)
+        backend = checked_backend(backend)
         stride = checked_stride(record_every)
         options = {
             "bounds": None if limits is None else list(limits),
@@ -104,8 +110,8 @@ class MPSStepper:
         memory = None if restart is None else load_into(problem, restart, options)
         if prove:
             method = provable_method(problem, method, limits, bounds_at)
-        system = System(problem, method, limits, bounds_at, backend, bool(limit))
-        self._evolution = Evolution(system, choices)
+        system = System(problem, method, limits, bounds_at, backend, bool(limit), stepping.slack)
+        self._evolution = Evolution(system, stepping)
         self._driver = Driver(self._evolution, options, stride, memory)
 
     @property
@@ -116,7 +122,7 @@ class MPSStepper:
     @property
     def dt(self) -> float:
         """The step in force."""
-        return float(self._evolution.integrator.dt)
+        return float(self._evolution.controller.dt)
 
     @property
     def bounds(self) -> tuple[float | None, float | None]:
@@ -149,7 +155,7 @@ class MPSStepper:
         on_step: Callback | Iterable[Callback] | None = None,
         vtk: PathLike | None = None,
         checkpoint: PathLike | None = None,
-        fields: Any = (),
+        fields: Fields = (),
         progress: bool = True,
     ) -> None:
         """Take steps until exactly `t_end`. Ctrl-C stops at a whole step, from which it can go on.
@@ -173,8 +179,9 @@ class MPSStepper:
         """
         after_step = loop.bound_callbacks("on_step", on_step, self)
         at_output = loop.bound_callbacks("on_output", on_output, self)
-        files = vtk, checkpoint, fields
-        loop.Loop(self._driver, t_end, times, every, after_step, at_output, *files).run(progress)
+        loop.Loop(
+            self._driver, t_end, times, every, after_step, at_output, vtk, checkpoint, fields
+        ).run(progress)
 
     @checked_keywords
     def run_to_steady_state(
@@ -197,23 +204,21 @@ class MPSStepper:
             With `residual`, `initial_residual`, `correction` and `steps`.
         """
         with self._driver:
-            reached = settle(self._evolution, rtol, atol, max_steps)
-            self._evolution.budget.restart(self._evolution.state)
-            return reached
+            return self._evolution.settle(rtol, atol, max_steps)
 
     @checked_keywords
-    def write_vtk(self, path: PathLike, fields: Any = ()) -> None:
+    def write_vtk(self, path: PathLike, fields: Fields = ()) -> None:
         """Add `u` and some more `Function`s to the .pvd series at `path`."""
         with self._driver:
             self._driver.write_vtk(*self._checked(path, fields))
 
     @checked_keywords
-    def save_checkpoint(self, path: PathLike, fields: Any = ()) -> None:
+    def save_checkpoint(self, path: PathLike, fields: Fields = ()) -> None:
         """Save the run, and some more `Function`s, for `Checkpoint` to read."""
         with self._driver:
             self._driver.save(*self._checked(path, fields))
 
-    def _checked(self, path: PathLike, fields: Any) -> tuple[Any, list[Any]]:
+    def _checked(self, path: PathLike, fields: Fields) -> tuple[Path, list[Function]]:
         fields = checked_fields(fields, self._evolution.problem.solution)
         return writable("path", path, self._driver.cells.comm), fields
 
@@ -228,6 +233,7 @@ class MPSStepper:
     def plot_limiter(self, path: PathLike | None = None, *, axes: Any = None, **style: Any) -> Any:
         """Draw how often each cell has been limited, as `plot` draws `u`."""
         cells = self._driver.cells
-        counts = as_function(cells, self._driver.counts)
-        style = style if cells.dim == 1 else {"cmap": "YlOrRd"} | style
+        counts = as_function(cells, self._evolution.system.limiter.counts)
+        if cells.dim > 1:
+            style.setdefault("cmap", "YlOrRd")
         return plots.plot(cells, counts, "times limited", path, axes, style)

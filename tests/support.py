@@ -9,6 +9,8 @@ import pytest
 from mpi4py import MPI
 
 from firedrake_mpsdg import DDG, ddg_form
+from firedrake_mpsdg.bounds.ledger import BLANK
+from firedrake_mpsdg.semidiscrete.ready import Window
 
 ROOT = Path(__file__).parent.parent
 MESHES = Path(os.environ.get("MPSDG_TEST_MESHES", ROOT.parent / "shared" / "meshes"))
@@ -72,6 +74,11 @@ def eigenvalues(problem, method=None):
         fd.assemble(form).petscmat.convert("dense").getDenseArray() for form in forms
     )
     return np.linalg.eigvals(np.linalg.solve(masses, jacobian))
+
+
+def ready_for(system, state):
+    """The system, prepared for the instant of a state."""
+    return system.prepare(state, BLANK, Window(state.t, state.extent, (state.t,)))
 
 
 def cell_means(u, parts=1):

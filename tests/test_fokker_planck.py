@@ -94,3 +94,19 @@ def test_bad_input_is_refused():
             FokkerPlanckProblem(rho, potential, **keywords)
     with pytest.raises(MPSError, match="rho is negative"):
         FokkerPlanckProblem(rho.interpolate(x), x)
+
+
+def test_a_subclass_of_a_condition_is_rewritten_and_the_original_is_kept():
+    class Leak(Robin):
+        def __init__(self, sub_domain):
+            super().__init__(2.0, 3.0, sub_domain)
+
+    rho = fd.Function(fd.FunctionSpace(fd.UnitIntervalMesh(4), "DG", 2))
+    given = Leak(1)
+    problem = FokkerPlanckProblem(rho, 1.0, bcs=given, initial=1.0)
+    (wall,) = problem.bcs
+    assert type(wall) is Leak
+    dx = fd.dx(domain=rho.function_space().mesh())
+    assert fd.assemble(wall.coefficient * dx) == pytest.approx(2 / np.e)
+    assert fd.assemble(wall.ambient * dx) == pytest.approx(3 * np.e)
+    assert (float(given.coefficient), float(given.ambient)) == (2, 3)

@@ -1,31 +1,53 @@
 """Runs the limiter's `par_loop` kernels on chosen cells of a state."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import _firedrake
-from ..element.gamma import choose_gamma, line_moments
+from .._types import Expr
+from ..element import Rule
 from ..events import logged
-from ..mesh.cells import Field
+from ..mesh.cells import Cells, Field
 from ..operators.base import Operator
 from ..problem.limits import Limits
 from ..problem.mesh_checks import refuse_at
 from ..space.ddg import DDG
 from ..space.mass import Mass
-from .points import PACKET, limiter_source
+from .kernel import PACKET, limiter_source
+from .ledger import Ledger
 from .underflow import Underflow
 from .wall_weights import WallWeights
 
 #: Relative to the size of u or of its integral, a difference this small is rounding.
 ROUNDING = 1e-14
+#: A mean sums the rounding of all its nodes, so it is allowed this many times as much.
+_MEAN_ROUNDING = 10
+#: Where an axis is as near to x as to y or z, this bias, far above rounding, picks the first.
+_TIE_BREAK = 1e-6
 _SMALLEST = float(np.finfo(float).tiny)
+#: Places in `struct tally` of limiter.c.
+_SCALED, _OFFENDERS, _SET_ASIDE, _INFLOWS = range(4)
+#: Places in its `struct limiter`.
+_KEPT = 1
+_EXCESS = 5
+
+
+def checked_mass(cells: Cells, weight: Expr, rule: Rule) -> Mass:
+    """Collective. The mass matrix for a weight that no problem has checked to be positive."""
+    mass = Mass(cells, weight, rule)
+    positive = np.isfinite(mass.weights.owned) & (mass.weights.owned > 0)
+    message = "The weight is not positive in {where}. M must be above zero everywhere."
+    refuse_at(cells, cells.volumes(), ~positive.all(axis=1), message)
+    return mass
 
 
 class Survey(NamedTuple):
+    """The range of a state, its `mass` ∫ M u, and its `size` ∫ M |u|."""
+
     extent: Limits
-    #: ∫ M u and ∫ M |u|.
     mass: float
     size: float
 
@@ -44,13 +66,8 @@ class CellLimiter:
     ----------
     gamma : Field
         γ for each cell and axis of its own frame.
-    excess : Field
-        Mass that a cell is yet to take in, or to be rid of.
     counts : Field
         How often each cell has been scaled.
-    tally : array
-        This rank's sums: cells scaled, means out of bounds, mass left over by rounding, and then
-        the mass that has come in by each entry of `Operator.inflows`.
     kept : Field
         The weights of the integral that is kept.
     """
@@ -65,40 +82,61 @@ class CellLimiter:
         accounts: int = 0,
         scale_only: bool = False,
     ) -> None:
-        self._nearest = not scale_only and bounds_at != "test_set"
-        self._walls = walls
-        self.mass, self.cells, self.method, self.bounds_at = mass, mass.cells, method, bounds_at
-        self.gamma, self.excess = Field(self.cells, self.cells.dim), Field(self.cells, 1)
-        self.counts = Field(self.cells, 1)
+        self.mass = mass
+        self.cells = cells = mass.cells
+        self.method = method
+        self.bounds_at = bounds_at
         self.bounds = Limits()
-        self.underflow = Underflow(self.cells.comm)
-        self._settings, self.tally = np.array([*self.bounds, 0, 0, 0]), np.zeros(3 + accounts)
-        self._all = np.arange(self.cells.count, dtype=np.int32)
-        # `struct limiter` in limiter.c
-        words = [mass.weights.address, 0, walls.shares.address if walls else 0, accounts]
-        words += [field.address for field in (self.gamma, self.excess, self.counts)]
-        words += [self._settings.ctypes.data, self.tally.ctypes.data]
-        self._data = np.array(words, dtype=np.uintp)
+        self.gamma = Field(cells, cells.dim)
+        self.counts = Field(cells, 1)
+        self.underflow = Underflow(cells.comm)
+        self._nearest = not scale_only and bounds_at != "test_set"
+        self._all = np.arange(cells.count, dtype=np.int32)
+        # These three are the structs `settings`, `tally` and `limiter` of limiter.c.
+        self._settings = np.array([*self.bounds, 0, 0, 0])
+        self._tally = np.zeros(_INFLOWS + accounts)
+        members = [
+            mass.weights.address,
+            0,  # `kept`, which `_keep` sets
+            walls.shares.address if walls else 0,
+            accounts,
+            self.gamma.address,
+            0,  # `excess`, which each call sets
+            self.counts.address,
+            self._settings.ctypes.data,
+            self._tally.ctypes.data,
+        ]
+        self._data = np.array(members, dtype=np.uintp)
         self._address = self._data.ctypes.data
-        self.heed_walls(True)
+        self._keep(walls.kept if walls else mass.weights)
         self.refresh()
 
-    def heed_walls(self, heed: bool) -> None:
-        """Say whether mass may pass through the walls, as it may not in a state that is given."""
-        self.kept = self._walls.kept if heed and self._walls else self.mass.weights
-        self._data[1] = self.kept.address
+    def _keep(self, kept: Field) -> None:
+        self.kept = kept
+        self._data[_KEPT] = kept.address
+
+    @contextlib.contextmanager
+    def walls_closed(self) -> Iterator[None]:
+        """Let no mass pass through the walls within the block, as a state that is given needs."""
+        usual = self.kept
+        self._keep(self.mass.weights)
+        try:
+            yield
+        finally:
+            self._keep(usual)
 
     def refresh(self) -> None:
         """Collective. Choose γ for the present weight."""
-        cells, method = self.cells, self.method
+        cells = self.cells
+        method = self.method
         if method.gamma is None:
             for rows, density in self.mass.densities():
-                moments = line_moments(density, self.mass.rule, cells.dim)
-                self.gamma.owned[rows] = choose_gamma(moments, method.beta1)
+                gamma = cells.element.choose_gamma(density, self.mass.rule, method.beta1)
+                self.gamma.owned[rows] = gamma
         else:
             # A cell's own axes may point either way, so γ is measured towards growing x, y or z.
             tangents = cells.shapes.tangents(self._all)
-            leading = np.argmax(abs(tangents) * (1 - 1e-6 * np.arange(cells.dim)), axis=2)
+            leading = np.argmax(abs(tangents) * (1 - _TIE_BREAK * np.arange(cells.dim)), axis=2)
             signs = np.sign(np.take_along_axis(tangents, leading[:, :, None], axis=2)[:, :, 0])
             self.gamma.owned[:] = method.gamma * signs
         self._centred = not cells.any(self.gamma.owned)
@@ -106,10 +144,12 @@ class CellLimiter:
         self._survey = self._kernel("survey", "test_set")
 
     def _kernel(self, name: str, bounds_at: str) -> Callable[..., int]:
-        cells, pointers = self.cells, 3 + (name == "survey")
+        cells = self.cells
+        # Both take the end of the list, the state and the struct; a survey also its results.
+        pointers = 4 if name == "survey" else 3
         nearest = self._nearest and name == "limit"
         points = self.method.lobatto_points
-        source = limiter_source(cells.dim, bounds_at, points, self._centred, nearest)
+        source = limiter_source(cells.element, bounds_at, points, self._centred, nearest)
         return _firedrake.compiled_par_loop(source, name, PACKET, pointers, cells.comm)
 
     def _run(
@@ -128,23 +168,46 @@ class CellLimiter:
         # A bound may be far beyond any value of u, so it serves only where u is zero.
         self.scale = survey.extent.size or self.bounds.size
         self.rounding = ROUNDING * self.scale
+        self.mean_rounding = _MEAN_ROUNDING * self.rounding
         # The kernel divides by violations beyond this, so it must be a normal number.
         slight = max(ROUNDING * survey.extent.size, _SMALLEST)
         self._settings[2:] = self.rounding, ROUNDING * survey.size, slight
 
+    def set_counts(self, counts: np.ndarray | float) -> None:
+        self.counts.owned[:] = counts
+
     @logged("MPSLimit")
-    def __call__(self, state: Field, chosen: np.ndarray | None = None) -> None:
-        """Limit the `chosen` owned cells, or all."""
+    def __call__(self, state: Field, excess: Field, chosen: np.ndarray | None = None) -> None:
+        """Limit the `chosen` owned cells, or all.
+
+        Each first takes in its mass in `excess`, and leaves there what its mean has no room for.
+        """
         chosen = self._all if chosen is None else np.ascontiguousarray(chosen, dtype=np.int32)
+        self._data[_EXCESS] = excess.address
         self._run(self._limit, chosen.ctypes.data, len(chosen), state)
 
     @logged("MPSLimit")
-    def on_suspects(self, state: Field, operator: Operator) -> None:
+    def on_suspects(self, state: Field, excess: Field, operator: Operator) -> None:
         """Limit the cells that the operator's last stage has listed."""
+        self._data[_EXCESS] = excess.address
         self._run(self._limit, operator.suspects_address, operator.suspect_count, state)
+
+    @property
+    def offenders(self) -> float:
+        """How many of this rank's means were out of bounds, since the last `take_tally`."""
+        return self._tally.item(_OFFENDERS)
+
+    def take_tally(self, weight: float = 1.0) -> Ledger:
+        """What has been done since the last call, with masses counted `weight` times."""
+        tally = self._tally
+        inflows = 0.0 if self.kept is self.mass.weights else weight * tally[_INFLOWS:]
+        ledger = Ledger(inflows, tally.item(_SCALED), 0.0, weight * tally.item(_SET_ASIDE))
+        tally.fill(0)
+        return ledger
 
     def survey(self, state: Field, bounds_at: str = "test_set") -> Survey:
         """Collective. The range of `state` on the test sets, or elsewhere, and its mass."""
+        # For each lane: the least and the greatest value, the mass, its rounding error, the size.
         found = np.array([np.inf, -np.inf, 0.0, 0.0, 0.0])[:, None].repeat(PACKET, axis=1)
         kernel = self._survey if bounds_at == "test_set" else self._kernel("survey", bounds_at)
         comm = self.cells.comm
@@ -156,9 +219,10 @@ class CellLimiter:
 
     def check_means(self, state: Field, name: str, remedy: str) -> None:
         """Collective. Refuse a state with a mean that is out of bounds by more than rounding."""
-        cells, (low, high), slack = self.cells, self.bounds, 10 * self.rounding
+        cells = self.cells
+        low, high = self.bounds
         _, means = self.mass.means(state.all, slice(cells.count))
-        outside = (means < low - slack) | (means > high + slack)
+        outside = (means < low - self.mean_rounding) | (means > high + self.mean_rounding)
         if cells.any(outside):
             message = (
                 f"{name} has a mean outside the bounds {self.bounds.for_user()} in {{where}}; the "

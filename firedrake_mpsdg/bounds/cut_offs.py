@@ -5,7 +5,6 @@ that mass goes back to the sink: it was never there to be taken from the neighbo
 """
 
 import math
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -25,12 +24,13 @@ Refund = tuple[int, np.ndarray]
 
 
 class CutOffs:
-    """False if the problem has none."""
+    """Finds the mass that such terms may be given back. It is false if the problem has none."""
 
     def __init__(self, space: Discretisation) -> None:
-        problem, u = space.problem, space.problem.u
+        problem = space.problem
+        u = problem.u
         self._cells = problem.cells
-        self._rule = space.method.rule
+        self._rule = space.rule
         self._accounts = 1 + len(problem.bcs)
         self._inside = fd.Constant(0.0)
         gains = {0: (problem.source, self._cells.volumes())}
@@ -46,12 +46,12 @@ class CutOffs:
             }
             if tests:
                 parts = [ufl.replace(gain, tests) - gain, Map.MEASURE]
-                sampler = problem.sampler(parts, self._rule.points, sites.on_face)
+                sampler = problem.sampler(parts, self._rule, sites.on_face)
                 self._jumps.append((account, sampler, sites))
         switched = [gains[account][0] for account, _, _ in self._jumps]
         self._inputs = inputs(*switched, besides=(u, problem.t))
         self._timed = any(depends_on(gain, problem.t) for gain in switched)
-        self._valid_for: Any = None
+        self._valid_for: tuple[object, ...] | None = None
         self._rates: list[Refund] = []
 
     def __bool__(self) -> bool:
@@ -62,10 +62,10 @@ class CutOffs:
             self._valid_for = None
 
     def refunds(self, bounds: Limits, span: float, t: float, dt: float) -> list[Refund]:
-        """Collective. For a step from `t`, in which u varies by `span`."""
+        """Collective. The refund at each bound, for a step from `t` in which u varies by `span`."""
         # A power of two seldom changes, so the rates are seldom worked out anew.
         reach = _NEAR * 2.0 ** math.frexp(span)[1]
-        key = bounds, reach, self._timed and (t, dt)
+        key = bounds, reach, (t, dt) if self._timed else None
         if key != self._valid_for:
             self._valid_for = key
             self._rates = [
@@ -76,12 +76,13 @@ class CutOffs:
         return [(sign, dt * rate) for sign, rate in self._rates]
 
     def _rate(self, bound: float, sign: int, reach: float, times: list[float]) -> np.ndarray:
+        """Collective. The outward gain [owned cell, account] that is switched off at `bound`."""
         cells = self._cells
         self._inside.assign(bound - sign * reach)
         rate = np.zeros((cells.count, self._accounts))
         for account, sampler, sites in self._jumps:
             jump, measure = sampler(sites, bound, times)
             outward = np.where(np.isfinite(jump), sign * jump, 0).clip(0) * measure
-            totals = (outward @ self._rule.grid_weights(cells.dim - sites.on_face)).max(axis=0)
+            totals = (outward @ self._rule.weights(sites.on_face)).max(axis=0)
             rate[:, account] = np.bincount(sites.cells[0], totals, cells.count)
         return rate

@@ -1,6 +1,6 @@
-"""Brings the result of a stage within bounds, and keeps count of what that took."""
+"""Brings a state within bounds, and returns a ledger of what that took."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
@@ -12,62 +12,77 @@ from ..problem.limits import Limits
 from . import repair
 from .cell_limiter import ROUNDING, CellLimiter, Survey
 from .cut_offs import Refund
+from .ledger import BLANK, Ledger
 from .passages import Passages
+from .policy import BoundsPolicy
 
 #: Mass that rounding has set aside is put back when it reaches this part of ∫ M |u|.
-_DUST = 4e-14
-#: The scales of rounding follow u to within this factor.
+#: That is well below the 1e-12 to which the budget closes, and seldom reached.
+_ROUNDING_MASS = 4e-14
+#: The scales of rounding follow u to within this factor, so they are seldom measured.
 _RESCALE = 4.0
 
 
-class Enforcer:
-    """Repairs the means, then scales. In a stage with no repair it makes one global reduction.
+class Terms(NamedTuple):
+    """What the enforcer needs to know about the step that it works in.
 
     Attributes
     ----------
-    totals : array
-        This rank's sums since they were last reset: cells scaled, means repaired, mass set aside by
-        rounding, and (the same on all ranks) mass for which there was no room; then the mass
-        that enforcing has brought in by each entry of `Operator.inflows`.
-    refunds : list
-        For each bound at which a source or an inflow is cut off: the bound's sign, and the most
-        mass [owned cell, account] by which they may have overshot it in this step.
-    on_repair : callable or None
-        Called on all ranks before a repair, with each owned cell's excess and the stage's weight.
+    refunds
+        The mass by which sources and inflows that are cut off at a bound may overshoot it.
+    extent
+        A range that holds u at the start.
+    earlier
+        The ledger of the run before this step.
     """
 
     passages: Passages
+    refunds: list[Refund]
+    t: float
+    dt: float
+    extent: Limits
+    earlier: Ledger
 
-    def __init__(self, limiter: CellLimiter) -> None:
-        self.limiter, self._comm = limiter, limiter.cells.comm
-        self.totals = np.zeros(1 + len(limiter.tally))
-        self.refunds: list[Refund] = []
-        self._has_walls = limiter.kept is not limiter.mass.weights
-        self._surveyed = 0.0
-        self.on_repair: Callable[[np.ndarray, float], None] | None = None
-        self._shared = np.zeros(4) if self._comm.size > 1 else None
-        self._dust_limit = self._hair = 0.0
 
-    @property
-    def set_aside(self) -> float:
-        """This rank's mass that rounding has taken out of u, and that is yet to be put back."""
-        return self.totals.item(2)
+class Enforcer:
+    """Limits the cells, and repairs the means. A stage with no repair takes one global reduction.
+
+    Methods that change a state take the ledger of the step so far, and return a newer one.
+    """
+
+    def __init__(self, limiter: CellLimiter, policy: BoundsPolicy) -> None:
+        self._limiter = limiter
+        self._policy = policy
+        self._cells = limiter.cells
+        # The mass that each cell is yet to take in. It is zero between calls.
+        self._excess = Field(self._cells, 1)
+        self._shared = np.zeros(4) if self._cells.comm.size > 1 else None
+        self._surveyed_size = 0.0
+        self._rounding_mass = 0.0
+        self._rounding_margin = 0.0
 
     def survey(self, state: Field) -> Survey:
         """Collective. Measure `state`, and take its sizes as the scales of rounding."""
-        survey = self.limiter.survey(state)
-        self.limiter.set_scales(survey)
-        self._dust_limit, self._surveyed = _DUST * survey.size, survey.extent.size
-        mean = survey.size / self.limiter.cells.sum(self.limiter.mass.weights.owned.sum())
-        self._hair = ROUNDING / 10 * mean
+        limiter = self._limiter
+        survey = limiter.survey(state)
+        limiter.set_scales(survey)
+        self._surveyed_size = survey.extent.size
+        self._rounding_mass = _ROUNDING_MASS * survey.size
+        mean = survey.size / self._cells.sum(limiter.mass.weights.owned.sum())
+        # A tenth, so that the stages of a step cannot add up to more than rounding.
+        self._rounding_margin = ROUNDING / 10 * mean
         return survey
 
     def follow(self, state: Field, extent: Limits) -> None:
         """Collective. Measure `state` anew if it has grown or decayed, as from zero it does."""
         size = max(-extent.low, extent.high)
-        if not self._surveyed / _RESCALE <= size <= self._surveyed * _RESCALE:
+        if not self._surveyed_size / _RESCALE <= size <= self._surveyed_size * _RESCALE:
             self.survey(state)
-            self._surveyed = size
+            self._surveyed_size = size
+
+    def span(self, extent: Limits) -> float:
+        """How far u may vary: between the bounds, or else within `extent`. It is never zero."""
+        return self._limiter.bounds.closed_by(extent).width or self._limiter.scale
 
     def screen(self, final: bool) -> Limits:
         """The range outside which a stage's cells need the limiter.
@@ -75,98 +90,127 @@ class Enforcer:
         In the tails of a solution, most cells may stray from a bound by far less than rounding.
         Only the `final` stage of a step spends time on those.
         """
-        bounds = self.limiter.bounds
-        return bounds if final else Limits(bounds.low - self._hair, bounds.high + self._hair)
-
-    @logged("MPSReduce")
-    def _largest(self, operator: Operator, offenders: float, dust: float) -> list[float]:
-        """Collective. The most on any rank of the operator's `extent` and of two more numbers."""
-        found = [*operator.extent.tolist(), offenders, dust]
-        if self._shared is None:
-            return found
-        self._shared[:] = found
-        self._shared[3] *= self._comm.size
-        self._comm.Allreduce(MPI.IN_PLACE, self._shared, MPI.MAX)
-        return self._shared.tolist()
+        low, high = bounds = self._limiter.bounds
+        margin = self._rounding_margin
+        return bounds if final else Limits(low - margin, high + margin)
 
     def extent(self, operator: Operator) -> Limits:
         """Collective. The hull of the operator's last result; infinite if that is not finite."""
         low, high, _, _ = self._largest(operator, 0.0, 0.0)
         return Limits(-low, high)
 
-    def after_stage(self, state: Field, operator: Operator, weight: float = 1.0) -> Limits:
+    def after_stage(
+        self, state: Field, operator: Operator, weight: float, terms: Terms, ledger: Ledger
+    ) -> tuple[Limits, Ledger]:
         """Collective. Enforce the bounds on the operator's last result, and return its `extent`.
 
         `weight` is the part of this state's mass that reaches the end of the step. A state that is
         not finite is left as it is.
         """
-        limiter, count = self.limiter, operator.suspect_count
-        if count and operator.extent.item(1) < np.inf:
-            limiter.on_suspects(state, operator)
-        dust = abs(self.totals.item(2))
-        low, high, offenders, dust = self._largest(operator, limiter.tally.item(1), dust)
-        if high == np.inf:
-            self.discard()
-        elif count or offenders or dust > self._dust_limit:
-            self._finish(state, weight, offenders > 0, dust > self._dust_limit)
-        return Limits(-low, high)
+        limiter = self._limiter
+        suspects = operator.suspect_count
+        try:
+            if suspects and operator.extent.item(1) < np.inf:
+                limiter.on_suspects(state, self._excess, operator)
+            owed = terms.earlier.mass_set_aside + ledger.mass_set_aside
+            low, high, offenders, most_owed = self._largest(operator, limiter.offenders, abs(owed))
+            due = most_owed > self._rounding_mass
+            if high == np.inf:
+                self._clear()
+            elif suspects or offenders or due:
+                ledger = self._finish(state, weight, terms, ledger, offenders > 0, due)
+        except BaseException:
+            self._clear()
+            raise
+        return Limits(-low, high), ledger
 
-    def everywhere(self, state: Field) -> None:
+    def everywhere(self, state: Field, terms: Terms, ledger: Ledger = BLANK) -> Ledger:
         """Collective. Enforce the bounds on a finite state that no operator has screened."""
-        self.limiter(state)
-        offenders, dust = self.limiter.cells.sum(np.array([self.limiter.tally[1], self.totals[2]]))
-        self._finish(state, 1.0, offenders > 0, abs(dust) > self._dust_limit)
+        try:
+            self._limiter(state, self._excess)
+            owed = terms.earlier.mass_set_aside + ledger.mass_set_aside
+            offenders, owed = self._cells.sum(np.array([self._limiter.offenders, owed]))
+            due = abs(owed) > self._rounding_mass
+            return self._finish(state, 1.0, terms, ledger, offenders > 0, due)
+        except BaseException:
+            self._clear()
+            raise
 
-    def discard(self) -> None:
-        """Forget a state whose enforcement was cut short."""
-        self.limiter.excess.all[:] = 0
-        self.limiter.tally[:] = 0
+    def _clear(self) -> None:
+        """Empty the buffers, when the work on a state is cut short."""
+        self._excess.all[:] = 0
+        self._limiter.take_tally()
 
-    def _finish(self, state: Field, weight: float, offenders: bool, dusty: bool) -> None:
-        limiter, totals = self.limiter, self.totals
-        scaled = limiter.tally.item(0)
-        if offenders:
-            self._repair(state, weight)
-        if dusty and weight == 1:
-            self._repay(state)
-        totals[0] += scaled
-        totals[2] += weight * limiter.tally.item(2)
-        if self._has_walls:
-            totals[4:] += weight * limiter.tally[3:]
-        limiter.tally.fill(0)
+    @logged("MPSReduce")
+    def _largest(self, operator: Operator, offenders: float, owed: float) -> list[float]:
+        """Collective. The most on any rank of the operator's `extent` and of two more numbers.
+
+        `owed` is counted as if every rank owed as much.
+        """
+        found = operator.extent.tolist()
+        if self._shared is None:
+            return [*found, offenders, owed]
+        comm = self._cells.comm
+        self._shared[:] = *found, offenders, owed * comm.size
+        comm.Allreduce(MPI.IN_PLACE, self._shared, MPI.MAX)
+        return self._shared.tolist()
+
+    def _finish(
+        self, state: Field, weight: float, terms: Terms, ledger: Ledger, offends: bool, due: bool
+    ) -> Ledger:
+        """Collective if any mean `offends`, or the mass set aside is `due` to be put back."""
+        owed = terms.earlier.mass_set_aside + ledger.mass_set_aside
+        ledger += self._limiter.take_tally(weight)
+        if offends:
+            ledger += self._repair(state, weight, terms, ledger)
+        if due and weight == 1:
+            ledger += self._repay(state, owed)
+        return ledger
 
     @logged("MPSRepair")
-    def _repair(self, state: Field, weight: float) -> None:
-        limiter, excess = self.limiter, self.limiter.excess.owned[:, 0]
-        cells = limiter.cells
+    def _repair(self, state: Field, weight: float, terms: Terms, ledger: Ledger) -> Ledger:
+        """Collective. Move the excess of the means that are out of bounds to cells with room."""
+        cells, limiter = self._cells, self._limiter
+        excess = self._excess.owned[:, 0]
         offenders = np.flatnonzero(excess)
-        for sign, most in self.refunds:
+        refunded: np.ndarray | float = 0.0
+        for sign, most in terms.refunds:
             most = most[offenders]
             whole = most.sum(axis=1)
             back = np.clip(sign * excess[offenders], 0, whole)
             excess[offenders] -= sign * back
-            self.totals[4:] -= sign * weight * (back / np.where(whole > 0, whole, 1)) @ most
+            refunded -= sign * weight * (back / np.where(whole > 0, whole, 1)) @ most
         moved = abs(excess[offenders]) / limiter.mass.weights.owned[offenders].sum(axis=1)
-        self.totals[1] += np.count_nonzero(moved > limiter.rounding)
-        if self.on_repair:
-            self.on_repair(excess, weight)
-        if cells.sum(abs(excess[offenders]).sum()) > self._dust_limit / 4:
-            repair.hand_to_neighbours(limiter, state, self.passages)
-            if cells.sum(abs(excess).sum()) > self._dust_limit:
-                self.totals[3] += weight * repair.spread(limiter, state, self.passages)
-        self._sweep_up()
+        held_back = self._policy.audit(
+            excess, weight, terms.t, terms.dt, self.span(terms.extent), terms.earlier + ledger
+        )
+        without_room = 0.0
+        # Less than this is set aside, which costs nothing. Four such stages make it due.
+        if cells.sum(abs(excess[offenders]).sum()) > self._rounding_mass / 4:
+            repair.hand_to_neighbours(limiter, state, self._excess, terms.passages)
+            if cells.sum(abs(excess).sum()) > self._rounding_mass:
+                without_room = repair.spread(limiter, state, self._excess, terms.passages)
+        return self._leftovers(weight) + Ledger(
+            inflows=refunded,
+            repaired_means=int(np.count_nonzero(moved > limiter.rounding)),
+            mass_without_room=weight * without_room,
+            held_back=held_back,
+        )
 
-    def _sweep_up(self) -> None:
-        self.limiter.tally[2] += self.limiter.excess.owned.sum()
-        self.limiter.excess.owned[:] = 0
-
-    def _repay(self, state: Field) -> None:
+    def _repay(self, state: Field, owed: float) -> Ledger:
+        """Collective. Put back the mass that has been set aside, of which this rank has `owed`."""
         self.survey(state)
-        dust = self.limiter.cells.sum(self.totals[2])
-        if abs(dust) <= self._dust_limit / 2 or not repair.repay(self.limiter, state, dust):
-            # Hold it in equal parts, and try again when it has grown.
-            self.totals[2] = dust / self._comm.size
-            self._dust_limit = max(self._dust_limit, 2 * abs(dust))
-            return
-        self.totals[2] = 0
-        self._sweep_up()
+        total = self._cells.sum(owed)
+        worthwhile = abs(total) > self._rounding_mass / 2
+        if worthwhile and repair.repay(self._limiter, state, self._excess, total):
+            return self._leftovers(1.0) + Ledger(mass_set_aside=-owed)
+        # Hold it in equal parts, and try again when it has doubled.
+        self._rounding_mass = max(self._rounding_mass, 2 * abs(total))
+        return Ledger(mass_set_aside=total / self._cells.comm.size - owed)
+
+    def _leftovers(self, weight: float) -> Ledger:
+        """Set aside the excess that is left. Cells that merely took in mass count as not scaled."""
+        tally = self._limiter.take_tally(weight)
+        left = weight * float(self._excess.owned.sum())
+        self._excess.owned[:] = 0
+        return Ledger(tally.inflows, mass_set_aside=tally.mass_set_aside + left)

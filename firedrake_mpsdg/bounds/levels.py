@@ -1,7 +1,8 @@
 """The nearest level that a problem drives u no further than: the tightest bound."""
 
 import math
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from .push import Push, Strongest
 
@@ -16,10 +17,10 @@ _MOST_HALVINGS = 120
 #: After a step of this part of the level, Newton's method has all those digits.
 _NEWTON_EXACT = 1e-7
 #: The tolerance grows with the level. If it has gained this part of the push, the push is not gone.
-_DROWNED = 1e-3
+_MASKED = 1e-3
 
 
-def tightest_level(push: Push, start: float, sign: int, size: float, times: Any) -> float:
+def tightest_level(push: Push, start: float, sign: int, size: float, times: ArrayLike) -> float:
     """Collective. The first level from `start` up (sign 1) or down (−1) that is a bound.
 
     The result is infinite if none is found. `size` is the size of the data.
@@ -38,14 +39,19 @@ def tightest_level(push: Push, start: float, sign: int, size: float, times: Any)
         pushing = found
         distance = found.distance
         if distance == math.inf and not push.linear:
-            distance, stride = stride, _STRIDE * stride
-        driven, level = level, level + sign * max(distance, math.ulp(level))
+            distance = stride
+            stride *= _STRIDE
+        driven = level
+        level = driven + sign * max(distance, math.ulp(driven))
         if sign * driven < 0 < sign * level:
             # Zero is a bound of most problems, and rounding must not pass over it.
             level = 0.0
-        if not math.isfinite(level) or not (found := look(level)).drives:
+        if not math.isfinite(level):
             break
-    if found.drives or found.tolerance - first.tolerance > _DROWNED * first.excess:
+        found = look(level)
+        if not found.drives:
+            break
+    if found.drives or found.tolerance - first.tolerance > _MASKED * first.excess:
         return sign * math.inf
 
     # On a rate that is not linear, the last step may have gone too far.
@@ -54,10 +60,13 @@ def tightest_level(push: Push, start: float, sign: int, size: float, times: Any)
         if abs(level - driven) <= accuracy * abs(level):
             break
         middle = (driven + level) / 2
-        if (between := look(middle)).drives:
-            driven, pushing = middle, between
+        between = look(middle)
+        if between.drives:
+            driven = middle
+            pushing = between
         else:
-            level, found = middle, between
+            level = middle
+            found = between
     if pushing.distance <= _NEWTON_EXACT * abs(level):
         # Halving has found where the push comes within the tolerance. It vanishes a little beyond.
         level = sign * max(sign * level, sign * driven + pushing.distance)

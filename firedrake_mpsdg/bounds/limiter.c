@@ -8,7 +8,7 @@ struct limiter {
   const double *gamma;
   double *excess, *counts;
   const struct settings { double low, high, rounding, negligible, slight; } *settings;
-  struct tally { double scaled, offenders, dust, inflows[]; } *tally;
+  struct tally { double scaled, offenders, set_aside, inflows[]; } *tally;
 };
 
 struct cells {
@@ -69,7 +69,7 @@ INLINE void book(const struct cells *c, const struct limiter *data, const vec *p
  *   u <- mean + theta (u - mean),  theta = min(1, (mean - low) / (mean - min u), ...).
  *
  * A mean beyond a bound is put on it, and the mass that this leaves over goes back into `excess`
- * for the repair. What only rounding leaves over is added up as dust, so none of it is lost. */
+ * for the repair. What only rounding leaves over is set aside and added up, so none of it is lost. */
 INLINE void limit_lanes(struct cells *c, const struct limiter *data) {
   const struct settings *settings = data->settings;
   const vec low = splat(settings->low), high = splat(settings->high), base = c->u[NODES / 2];
@@ -115,7 +115,7 @@ INLINE void limit_lanes(struct cells *c, const struct limiter *data) {
   const vec real = v_min(settings->rounding * capacity, splat(settings->negligible));
   const mask offends = changes & (((mean == low) & (left < -real)) | ((mean == high) & (left > real)));
   const mask scaled = changes & (worst > settings->rounding);
-  data->tally->dust += sum(left, changes & ~offends);
+  data->tally->set_aside += sum(left, changes & ~offends);
   if (any(scaled)) {
     data->tally->scaled += sum(one, scaled);
     EACH_LANE data->counts[c->number[l]] -= scaled[l];

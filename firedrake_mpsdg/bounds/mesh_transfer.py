@@ -1,14 +1,13 @@
 """Moves a solution from one mesh to another."""
 
 import math
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
-from ..element import cube
-from ..element.quadrature import Rule
+from .._types import Coefficient, Function, UserBounds
+from ..element import Rule
 from ..errors import InputError, InputTypeError, checked_keywords
 from ..mesh.cells import Cells, Field
 from ..mesh.nodal import NodalValues
@@ -20,22 +19,26 @@ from ..problem.adjoint import refuse_if_recording
 from ..problem.limits import Limits, checked_bounds
 from ..problem.mesh_checks import checked_cells, refuse_at
 from ..space.ddg import DEFAULT_METHOD
-from ..space.mass import Mass
-from .cell_limiter import CellLimiter
-from .points import checked_bounds_at
+from .cell_limiter import ROUNDING, CellLimiter, checked_mass
+from .kernel import checked_bounds_at
 
-#: The most parts into which a target cell is cut along each axis, by dimension.
+#: The most parts into which a target cell is cut along each edge, by dimension. The points
+#: to be located grow as its power of the dimension.
 _MOST_PARTS = {1: 64, 2: 8, 3: 4}
-#: How many points a rank has located at once.
+#: How many points a rank has located at once, which bounds the memory.
 _BATCH = 50_000
 #: The part of ∫ M |u| that quadrature may miss before the transfer is refused.
 _MOST_MISSED = 0.05
+#: A part of ∫ M |u| this small is a few last places of the sum, and is not worth restoring.
+_LAST_PLACES = 1e-15
+#: A ratio of cell widths this little above a whole number is that number but for rounding.
+_WHOLE = 1e-6
 
 
 class _Side:
     """A function with its cells, its weight, and a limiter on them."""
 
-    def __init__(self, name: str, function: Any, weight: Any, bounds_at: str) -> None:
+    def __init__(self, name: str, function: Function, weight: Coefficient, bounds_at: str) -> None:
         self.cells = cells = checked_cells(function.function_space())
         self.nodal = NodalValues(function.function_space(), cells)
         weight = coefficients.scalar("The weight", weight)
@@ -45,10 +48,7 @@ class _Side:
         self.weight = coefficients.plain(
             f"The {name}'s weight", weight, fd.Function(cells.constants)
         )
-        self.mass = Mass(cells, self.weight, DEFAULT_METHOD.rule)
-        positive = np.isfinite(self.mass.weights.owned) & (self.mass.weights.owned > 0)
-        message = "The weight is not positive in {where}. M must be above zero everywhere."
-        refuse_at(cells, cells.volumes(), ~positive.all(axis=1), message)
+        self.mass = checked_mass(cells, self.weight, cells.element.rule)
         self.limiter = CellLimiter(self.mass, DEFAULT_METHOD, bounds_at)
         self.state = Field(cells, cells.nodes)
 
@@ -62,30 +62,26 @@ def _composite(source: Cells, target: Cells) -> Rule:
     ratio = max(
         target.max(pick(coarse, 1)) / source.min(pick(fine, 1)) for pick in (np.min, np.max)
     )
-    parts = min(max(math.ceil(ratio - 1e-6), 1), _MOST_PARTS[target.dim])
-    points, weights = DEFAULT_METHOD.rule
-    return Rule(((np.arange(parts)[:, None] + points) / parts).ravel(), np.tile(weights, parts))
+    parts = min(max(math.ceil(ratio - _WHOLE), 1), _MOST_PARTS[target.dim])
+    return target.element.gauss(2 * target.element.degree + 1, parts)
 
 
 def _project(source: Probe, new: _Side, rule: Rule) -> None:
     """Collective. Set the new state to the M-weighted projection of `source`."""
     cells = new.cells
-    basis = cube.tensor(*[cube.basis(rule.points)] * cells.dim)
-    products = np.einsum("qi,qj->qij", basis, basis).reshape(len(basis), -1)
+    projector = cells.element.projector(rule)
     parts = [fd.SpatialCoordinate(cells.mesh), new.weight, Map.MEASURE]
-    step, volumes = max(_BATCH // len(basis), 1), cells.volumes()
-    with Sampler(cells, parts, rule.points).loaded() as evaluate:
+    step = max(_BATCH // len(rule.in_cell), 1)
+    volumes = cells.volumes()
+    with Sampler(cells, parts, rule).loaded() as evaluate:
         for start in range(0, int(cells.max(float(cells.count))), step):
             rows = slice(start, start + step)
             x, weight, volume = evaluate(volumes[rows])
             points = np.ascontiguousarray(x.reshape(cells.dim, -1).T)
             values = source(points).reshape(weight.shape)
-            mass = weight * volume * rule.grid_weights(cells.dim)
+            mass = weight * volume * rule.cell_weights
             mass /= mass.sum(axis=1, keepdims=True)
-            base = values[:, :1]
-            matrices = (mass @ products).reshape(-1, cells.nodes, cells.nodes)
-            loads = ((mass * (values - base)) @ basis)[:, :, None]
-            new.state.owned[rows] = base + np.linalg.solve(matrices, loads)[:, :, 0]
+            new.state.owned[rows] = projector(values, mass)
     message = "The source's mesh does not reach {where} of the target's. Both must fill one domain."
     refuse_at(cells, volumes, np.isnan(new.state.owned).any(axis=1), message)
 
@@ -96,7 +92,8 @@ def _restore_mass(new: _Side, total: float, size: float, bounds: Limits) -> None
     Cells take the difference in proportion to their distance from the nearer bound, so that one on
     a bound stays there; failing that, to their distance from the bound ahead; failing that, alike.
     """
-    cells, (low, high) = new.cells, bounds
+    cells = new.cells
+    low, high = bounds
     capacity, means = new.mass.means(new.state.all, slice(cells.count))
     inside = np.clip(means, low, high)
     missing = total - cells.sum(capacity @ inside)
@@ -107,11 +104,11 @@ def _restore_mass(new: _Side, total: float, size: float, bounds: Limits) -> None
             "for the source, and that the target's mesh is not far too coarse."
         )
     ahead = high - inside if missing > 0 else inside - low
-    if abs(missing) > 1e-15 * size:
+    if abs(missing) > _LAST_PLACES * size:
         nearer = np.minimum(inside - low, high - inside)
         for room in (nearer, ahead):
             whole = cells.sum(capacity @ room)
-            if abs(missing) <= whole + 1e-14 * size and whole < np.inf:
+            if abs(missing) <= whole + ROUNDING * size and whole < np.inf:
                 inside += room * (missing / max(whole, abs(missing)))
                 break
         else:
@@ -126,8 +123,13 @@ def _restore_mass(new: _Side, total: float, size: float, bounds: Limits) -> None
 
 @checked_keywords
 def transfer(
-    source: Any, target: Any, *, bounds: Any = None, weight: Any = 1, bounds_at: str = "nodes"
-) -> Any:
+    source: Function,
+    target: Function,
+    *,
+    bounds: UserBounds | None = None,
+    weight: Coefficient = 1,
+    bounds_at: str = "nodes",
+) -> Function:
     """Collective. Project `source` into `target`, keeping ∫ M u and the bounds; return `target`.
 
     Where one mesh is a uniform refinement of the other, this is the exact L2 projection, limited,
@@ -146,7 +148,8 @@ def transfer(
         Where the bounds hold, as for `MPSStepper`.
     """
     refuse_if_recording("transfer")
-    limits, bounds_at = checked_bounds(bounds), checked_bounds_at(bounds_at)
+    limits = checked_bounds(bounds)
+    bounds_at = checked_bounds_at(bounds_at)
     for name, function in (("source", source), ("target", target)):
         if not isinstance(function, fd.Function):
             raise InputTypeError(
@@ -180,6 +183,6 @@ def transfer(
     _restore_mass(new, survey.mass, survey.size, limits)
     new.limiter.set_bounds(limits)
     new.limiter.set_scales(survey)
-    new.limiter(new.state)
+    new.limiter(new.state, Field(new.cells, 1))
     new.nodal.write(target, new.state.owned, limits)
     return target

@@ -1,7 +1,6 @@
 """The facets that mass can cross, and the parts of the mesh that they join."""
 
 import functools
-from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -12,19 +11,27 @@ from ..mesh.cells import Field
 from ..pointwise.dependencies import is_zero
 from ..space.discretisation import Discretisation
 
+#: What crosses a facet is rounding if it is below this part of the diffusivity or the flux there.
+_ROUNDING = 1e-13
+
 
 class Passages:
-    """A facet is closed if, at all of `states`, neither diffusion nor the flux crosses it."""
+    """A facet is closed if neither diffusion nor the flux crosses it, with u at any of `levels`."""
 
-    def __init__(self, space: Discretisation, states: np.ndarray, time: Any) -> None:
-        self._space, self._cells = space, space.problem.cells
-        self._states, self._time = states, time
+    def __init__(self, space: Discretisation, levels: np.ndarray, time: float) -> None:
+        self._space = space
+        self._cells = space.problem.cells
+        self._levels = levels
+        self._time = time
 
     @functools.cached_property
     def neighbours(self) -> np.ndarray:
         """Collective. `Cells.neighbour` for the owned cells, with -1 at closed facets."""
-        cells, problem, fluxes = self._cells, self._space.problem, self._space.fluxes
-        a, n = fluxes.diffusivity, fluxes.n("+")
+        cells = self._cells
+        problem = self._space.problem
+        fluxes = self._space.fluxes
+        a = fluxes.diffusivity
+        n = fluxes.n("+")
         # Pairs of what crosses and a size, against which to tell it from rounding.
         pairs = []
         if not is_zero(a):
@@ -38,11 +45,11 @@ class Passages:
         facets = cells.facets()
         is_open = np.zeros(len(facets), dtype=bool)
         for pair in pairs:
-            sampler = problem.sampler(pair, self._space.method.rule.points, True)
-            for state in self._states:
+            sampler = problem.sampler(pair, self._space.rule, on_face=True)
+            for level in self._levels:
                 shut = np.flatnonzero(~is_open)
-                for rows, (crosses, size) in sampler.chunks(facets[shut], state, self._time):
-                    is_open[shut[rows]] = (crosses > 1e-13 * size).any(axis=-1)
+                for rows, (crosses, size) in sampler.chunks(facets[shut], level, self._time):
+                    is_open[shut[rows]] = (crosses > _ROUNDING * size).any(axis=-1)
         neighbours = cells.neighbour[: cells.count].copy()
         neighbours[cells.index(facets[~is_open])] = -1
         return neighbours

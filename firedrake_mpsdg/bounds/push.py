@@ -4,12 +4,13 @@ If u equals c around a point, then M u_t = s(c) − div f(c) there; a wall adds 
 that runs into it, and so does a jump in f. Where none of these points outward, c is a bound.
 """
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import ufl
+from numpy.typing import ArrayLike
 
+from .._types import Expr
 from ..mesh.cells import Sites
 from ..pointwise.dependencies import (
     Changes,
@@ -57,6 +58,13 @@ class Strongest(NamedTuple):
         return self.excess > 0
 
 
+class _Samplers(NamedTuple):
+    """Each gives a rate, and with it either its derivative in u or the measure."""
+
+    with_slope: Sampler
+    with_measure: Sampler
+
+
 class _Term:
     """One of the rates, on its cells or faces.
 
@@ -67,14 +75,14 @@ class _Term:
     """
 
     def __init__(
-        self, space: Discretisation, rate: Any, sites: Sites, datum: Subgrid | None = None
+        self, space: Discretisation, rate: Expr, sites: Sites, datum: Subgrid | None = None
     ) -> None:
         self._space = space
         self.rate = ufl.algorithms.expand_derivatives(rate)
         self.sites = sites
         self._datum = datum
         self._means: Subgrid | None = None
-        self._samplers: dict[Any, tuple[Sampler, Sampler]] = {}
+        self._samplers: dict[tuple[bool, ...] | None, _Samplers] = {}
 
     def follow(self, changes: Changes, time: float) -> None:
         """Collective. Bring the means of narrow features up to date."""
@@ -84,19 +92,23 @@ class _Term:
             self._means.follow(changes, time)
             self._means.at_time(time)
 
-    def samplers(self) -> Iterator[tuple[Sampler, Sampler]]:
-        """Of the rate and its slope, and of the rate and the measure. The last pair has means."""
-        problem, points = self._space.problem, self._space.method.rule.points
-        for key in [None, *([tuple(self._means.active)] if self._means else [])]:
-            if key not in self._samplers:
-                rate = self._means.expression if self._means and key is not None else self.rate
-                self._samplers[key] = (
-                    problem.sampler(
-                        [rate, derivative(rate, problem.u)], points, self.sites.on_face
-                    ),
-                    problem.sampler([rate, Map.MEASURE], points, self.sites.on_face),
-                )
-            yield self._samplers[key]
+    def samplers(self) -> list[_Samplers]:
+        """Those of the rate as it is given, and then any of its means over narrow features."""
+        found = [self._samplers_of(self.rate, None)]
+        if self._means:
+            found.append(self._samplers_of(self._means.expression, tuple(self._means.active)))
+        return found
+
+    def _samplers_of(self, rate: Expr, key: tuple[bool, ...] | None) -> _Samplers:
+        if key not in self._samplers:
+            problem = self._space.problem
+            rule = self._space.rule
+            on_face = self.sites.on_face
+            self._samplers[key] = _Samplers(
+                problem.sampler([rate, derivative(rate, problem.u)], rule, on_face),
+                problem.sampler([rate, Map.MEASURE], rule, on_face),
+            )
+        return self._samplers[key]
 
 
 class Push:
@@ -114,10 +126,13 @@ class Push:
     """
 
     def __init__(self, space: Discretisation, ambients: bool) -> None:
-        problem, fluxes = space.problem, space.fluxes
+        problem = space.problem
+        fluxes = space.fluxes
         self._cells = cells = problem.cells
-        self._rule = space.method.rule
-        u, flux, n = problem.u, fluxes.flux, fluxes.n
+        self._rule = space.rule
+        u = problem.u
+        flux = fluxes.flux
+        n = fluxes.n
         source, *on_walls = space.data
         terms = [
             _Term(space, problem.source - ufl.div(problem.flux), cells.volumes(), source),
@@ -138,7 +153,8 @@ class Push:
         self._zero_holds = self.linear and all(
             is_zero(substitute(rate, u, ufl.zero())) for rate in rates
         )
-        self._flux = None if is_zero(flux) else problem.sampler([problem.flux], np.array([0.5]))
+        centre = cells.element.centre
+        self._flux = None if is_zero(flux) else problem.sampler([problem.flux], centre)
         self._widths = fluxes.width.get().min(axis=1)
         last_place = np.spacing(cells.max(abs(cells.mesh.coordinates.dat.data_ro)))
         self._flux_error = _SOLVER_ERROR + _LAST_PLACES * last_place / self._widths
@@ -159,17 +175,22 @@ class Push:
         return self._cells.max([np.fmax.reduce(abs(f), None, initial=0) for _, (f,) in chunks])
 
     @np.errstate(all="ignore")
-    def strongest(self, level: float, sign: int, times: Any) -> Strongest:
+    def strongest(self, level: float, sign: int, times: ArrayLike) -> Strongest:
         """Collective. The push up (sign 1) or down (−1) from `level`, at the worst of `times`."""
-        cells, times = self._cells, np.atleast_1d(times)
+        cells = self._cells
+        times = np.atleast_1d(times)
         self._follow(times)
         if not self._terms or (level == 0 and self._zero_holds):
             return Strongest(0.0, 0.0, 0.0)
         flux = self._largest_flux(level, times)
-        found, undefined = [(0.0, 0.0)], False
+        # Pairs of an excess and a distance, as in `Strongest`.
+        found = [(0.0, 0.0)]
+        undefined = False
         for term in self._terms:
-            for sampler, _ in term.samplers():
-                worst, size = (-np.inf, 0.0), 0.0
+            for samplers in term.samplers():
+                sampler = samplers.with_slope
+                worst = (-np.inf, 0.0)
+                size = 0.0
                 for rows, (rate, slope) in sampler.chunks(sampler.enough(term.sites), level, times):
                     if not rate.size:
                         continue
@@ -190,14 +211,15 @@ class Push:
             excess = np.nan
         return Strongest(excess, distance, flux * cells.max(self._flux_error))
 
-    def rates(self, level: float, sign: int, times: Any) -> np.ndarray | None:
+    def rates(self, level: float, sign: int, times: ArrayLike) -> np.ndarray | None:
         """Collective. How fast each owned cell's mass is driven out; None if no point's u is."""
         if not self.strongest(level, sign, times).drives:
             return None
-        cells, rates = self._cells, np.zeros(self._cells.count)
+        cells = self._cells
+        rates = np.zeros(cells.count)
         for term in self._terms:
-            *_, (_, sampler) = term.samplers()
-            weights = self._rule.grid_weights(cells.dim - term.sites.on_face)
+            sampler = term.samplers()[-1].with_measure
+            weights = self._rule.weights(term.sites.on_face)
             totals = [
                 over_points(np.add, sign * rate * measure * weights).max(axis=0)
                 for _, (rate, measure) in sampler.chunks(term.sites, level, np.atleast_1d(times))

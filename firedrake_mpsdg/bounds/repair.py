@@ -12,12 +12,18 @@ from ..mesh.cells import Field
 from .cell_limiter import CellLimiter
 from .passages import Passages
 
-#: Neighbours take the excess at least this often, and up to the most while any of it matters.
-_FEW_SWEEPS, _MOST_SWEEPS = 2, 40
+#: Neighbours take the excess at least this often, which places nearly all of it.
+_FEW_SWEEPS = 2
+#: They go on while it would change some mean by this part of u; less may be spread far away.
 _MATTERS = 1e-6
+#: A sweep moves the excess by one cell, and mass that needs more has no natural place anyway.
+_MOST_SWEEPS = 40
+#: Repaying waits until there is this many times the room, so that no cell comes near a bound.
+_AMPLE = 4
 
 
 def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    """top / bottom, or zero where `bottom` is not positive."""
     return np.divide(top, bottom, out=np.zeros(np.broadcast(top, bottom).shape), where=bottom > 0)
 
 
@@ -29,18 +35,22 @@ def _room(
     return capacity * np.maximum(np.where(up, high - means, means - low), 0)
 
 
-def hand_to_neighbours(limiter: CellLimiter, state: Field, passages: Passages) -> None:
+def hand_to_neighbours(
+    limiter: CellLimiter, state: Field, excess: Field, passages: Passages
+) -> None:
     """Collective. Each offender's neighbours take its excess in proportion to their room.
 
     What they have no room for, they take in proportion to their size and pass on in turn.
     """
-    cells, excess = limiter.cells, limiter.excess.all[:, 0]
+    cells = limiter.cells
+    masses = excess.all[:, 0]
     for sweep in range(_MOST_SWEEPS):
-        offenders = np.flatnonzero(excess)
+        offenders = np.flatnonzero(masses)
         takers = passages.neighbours[offenders]
         free = (takers >= 0).any(axis=1)
-        offenders, takers = offenders[free], takers[free]
-        amount = excess[offenders, None]
+        offenders = offenders[free]
+        takers = takers[free]
+        amount = masses[offenders, None]
         worst = cells.max(abs(amount[:, 0]) / limiter.kept.all[offenders].sum(axis=1))
         if worst <= (0 if sweep < _FEW_SWEEPS else _MATTERS * limiter.scale):
             return
@@ -51,31 +61,32 @@ def hand_to_neighbours(limiter: CellLimiter, state: Field, passages: Passages) -
         fits = np.minimum(abs(amount), total)
         shares = room * _ratio(fits, total)
         shares += capacity * ((abs(amount) - fits) / capacity.sum(axis=1, keepdims=True))
-        excess[offenders] = 0
-        np.add.at(excess, takers.ravel(), (np.sign(amount) * shares).ravel())
+        masses[offenders] = 0
+        np.add.at(masses, takers.ravel(), (np.sign(amount) * shares).ravel())
         if cells.comm.size > 1:
-            _firedrake.halo_sum(limiter.excess.dat)
-        limiter(state, np.flatnonzero(excess))
+            _firedrake.halo_sum(excess.dat)
+        limiter(state, excess, np.flatnonzero(masses))
 
 
-def spread(limiter: CellLimiter, state: Field, passages: Passages) -> float:
+def spread(limiter: CellLimiter, state: Field, excess: Field, passages: Passages) -> float:
     """Collective. Share each connected part's excess among its cells, in proportion to their room.
 
     Returns the mass for which there is no room.
     """
-    cells, excess = limiter.cells, limiter.excess.owned[:, 0]
+    cells = limiter.cells
+    masses = excess.owned[:, 0]
     count, part = passages.parts
-    amount = cells.sum(np.bincount(part, excess, count))
+    amount = cells.sum(np.bincount(part, masses, count))
     capacity, means = limiter.mass.means(state.all, slice(cells.count), limiter.kept)
     room = np.where(amount[part] != 0, _room(limiter, capacity, means, amount[part] > 0), 0)
     total = cells.sum(np.bincount(part, room, count))
     placed = np.sign(amount) * np.minimum(abs(amount), total)
-    excess[:] = room * _ratio(placed, total)[part]
-    limiter(state, np.flatnonzero(excess))
+    masses[:] = room * _ratio(placed, total)[part]
+    limiter(state, excess, np.flatnonzero(masses))
     return float((amount - placed).sum())
 
 
-def repay(limiter: CellLimiter, state: Field, dust: float) -> bool:
+def repay(limiter: CellLimiter, state: Field, excess: Field, owed: float) -> bool:
     """Collective. Put back the mass that rounding has taken, if there is ample room.
 
     Cells take it in proportion to their distance from the nearer bound, so one that sits exactly on
@@ -85,8 +96,8 @@ def repay(limiter: CellLimiter, state: Field, dust: float) -> bool:
     capacity, means = limiter.mass.means(state.all, slice(limiter.cells.count), limiter.kept)
     room = capacity * np.maximum(np.minimum(means - low, high - means), 0)
     total = limiter.cells.sum(room.sum())
-    if not 4 * abs(dust) < total < np.inf:
+    if not _AMPLE * abs(owed) < total < np.inf:
         return False
-    limiter.excess.owned[:, 0] = room * (dust / total)
-    limiter(state, np.flatnonzero(limiter.excess.owned))
+    excess.owned[:, 0] = room * (owed / total)
+    limiter(state, excess, np.flatnonzero(excess.owned))
     return True

@@ -1,11 +1,10 @@
 """The limiter alone, for other people's time loops."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 
 from .._firedrake import Limiter
+from .._types import Coefficient, Function, FunctionSpace, UserBounds
 from ..errors import InputError, InputTypeError, checked_keywords
 from ..mesh.cells import Field
 from ..mesh.nodal import NodalValues
@@ -15,9 +14,8 @@ from ..problem.adjoint import refuse_if_recording
 from ..problem.limits import checked_bounds
 from ..problem.mesh_checks import checked_cells, refuse_at
 from ..space.ddg import DDG
-from ..space.mass import Mass
-from .cell_limiter import CellLimiter
-from .points import checked_bounds_at
+from .cell_limiter import CellLimiter, checked_mass
+from .kernel import checked_bounds_at
 
 
 class ScalingLimiter(Limiter):
@@ -44,10 +42,10 @@ class ScalingLimiter(Limiter):
     @checked_keywords
     def __init__(
         self,
-        V: Any,
-        bounds: Any,
+        V: FunctionSpace,
+        bounds: UserBounds,
         *,
-        weight: Any = 1,
+        weight: Coefficient = 1,
         gamma: float | None = None,
         bounds_at: str = "nodes",
     ) -> None:
@@ -55,33 +53,33 @@ class ScalingLimiter(Limiter):
             raise InputTypeError(
                 "bounds is None; give (lo, hi), with None for a side with no bound."
             )
-        self._bounds, bounds_at = checked_bounds(bounds), checked_bounds_at(bounds_at)
-        self._space, self._method = V, DDG(gamma=gamma)
+        self._bounds = checked_bounds(bounds)
+        self._bounds_at = checked_bounds_at(bounds_at)
+        self._space = V
+        self._method = DDG(gamma=gamma)
         self._cells = cells = checked_cells(V)
         weight = coefficients.scalar("The weight", weight)
         self._weight = coefficients.plain("The weight", weight, fd.Function(cells.constants))
-        self._bounds_at, self._nodal = bounds_at, NodalValues(V, cells)
+        self._nodal = NodalValues(V, cells)
         self._state = Field(cells, cells.nodes)
+        self._excess = Field(cells, 1)
         self._watch = Watch([*inputs(self._weight), cells.mesh.coordinates], cells.comm)
         self._weigh()
 
     def _weigh(self) -> None:
-        cells = self._cells
-        mass = Mass(cells, self._weight, self._method.rule)
-        positive = ((mass.weights.owned > 0) & np.isfinite(mass.weights.owned)).all(axis=1)
-        message = "The weight is not positive in {where}. M must be above zero everywhere."
-        refuse_at(cells, cells.volumes(), ~positive, message)
+        """Collective. Make the limiter for the present weight and mesh."""
+        mass = checked_mass(self._cells, self._weight, self._method.rule(self._cells.element))
         self._limiter = CellLimiter(mass, self._method, self._bounds_at, scale_only=True)
         self._limiter.set_bounds(self._bounds)
 
-    def compute_bounds(self, field: Any) -> None:
+    def compute_bounds(self, field: Function) -> None:
         """Nothing to do: the bounds are given. Firedrake's `Limiter` asks for this method."""
 
-    def apply_limiter(self, field: Any) -> None:
+    def apply_limiter(self, field: Function) -> None:
         """The same as `apply`."""
         self.apply(field)
 
-    def apply(self, field: Any) -> None:
+    def apply(self, field: Function) -> None:
         """Collective. Limit `field` in place; refuse it, unchanged, if a mean is out of bounds."""
         refuse_if_recording("ScalingLimiter")
         space = field.function_space() if isinstance(field, fd.Function) else None
@@ -98,12 +96,15 @@ class ScalingLimiter(Limiter):
                 self._cells = checked_cells(self._space)
             self._weigh()
             self._watch.accept()
-        cells, state, limiter = self._cells, self._state, self._limiter
+        cells = self._cells
+        state = self._state
+        limiter = self._limiter
         state.owned[:] = self._nodal.read(field)
         message = "The field is NaN or infinite in {where}. Take a smaller step."
         refuse_at(cells, cells.volumes(), ~np.isfinite(state.owned).all(axis=1), message)
         limiter.set_scales(limiter.survey(state))
         limiter.check_means(state, "The field", "Take a smaller step, or use MPSStepper.")
-        limiter(state)
-        limiter.excess.all[:] = 0
+        # With the means checked, the excess is rounding.
+        limiter(state, self._excess)
+        self._excess.all[:] = 0
         self._nodal.write(field, state.owned, self._bounds)

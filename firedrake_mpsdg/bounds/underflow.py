@@ -7,9 +7,9 @@ numbers below 2e-308 to zero. That is faster, so it is undone only where it matt
 import contextlib
 import ctypes
 from collections.abc import Iterator
-from typing import Any
 
 from .. import _firedrake
+from .._types import Comm
 
 #: Below this size of u, the rounding of a small cell's mass is among the numbers that are flushed.
 TINY = 1e-270
@@ -24,9 +24,9 @@ void leave(void) { if (!--depth) fesetenv(&saved); }
 
 
 class Underflow:
-    """Making one is collective."""
+    """Switches gradual underflow on for the length of a `with` block. Making one is collective."""
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: Comm) -> None:
         self._library: ctypes.CDLL = _firedrake.load_library(_SOURCE, comm)
 
     @contextlib.contextmanager

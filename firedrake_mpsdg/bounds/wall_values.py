@@ -1,8 +1,7 @@
 """The range of the Dirichlet values and the Robin ambients, with their narrow features."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ..pointwise.dependencies import Changes, depends_on, inputs
 from ..problem.conditions import Condition
@@ -12,7 +11,7 @@ from ..space.subgrid import Subgrid
 
 
 class WallValues:
-    """Call `notice` with each change.
+    """The values towards which the walls draw u. Call `notice` with each change to the inputs.
 
     Attributes
     ----------
@@ -34,15 +33,19 @@ class WallValues:
         self.moves = any(depends_on(level, problem.t) for level in levels)
         self.stale = True
 
+    def forget(self) -> None:
+        self.stale = True
+
     def notice(self, changes: Changes) -> None:
         self.stale |= changes.touch(self._inputs)
 
-    def range(self, times: Any, kind: type[Condition] = Condition) -> Limits:
+    def range(self, times: ArrayLike, kind: type[Condition] = Condition) -> Limits:
         """Collective. The range at `times`, on the walls of one kind or on all."""
         found = self._problem.data_range(times, kind)
+        changes = Changes(self._inputs) if self.stale else Changes()
         for condition, level in self._levels:
-            level.follow(Changes(self._inputs * self.stale), float(np.max(times)))
+            level.follow(changes, float(np.max(times)))
             if isinstance(condition, kind):
-                found |= level.narrow_range(times)
+                found |= level.narrow_range(np.atleast_1d(times))
         self.stale = False
         return found

@@ -5,17 +5,14 @@ once, and only ∫ M z δ stays in the body, where z is the steady adjoint solut
 there would pump mass through the wall at every stage. So the limiter keeps ∫ M z u, and the change
 in ∫ M u counts as flux through that wall.
 
-z is continuous and multilinear, and 1 at every vertex that is not on such a wall.
+z is in the element's linear space, and 1 at every vertex that is not on such a wall.
 """
-
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from .. import _firedrake
-from ..element import cube
 from ..mesh.cells import Field, Sites
 from ..pointwise.dependencies import derivative, is_zero
 from ..pointwise.sampler import Sampler
@@ -28,6 +25,10 @@ from ..space.mass import Mass
 _SIDEWAYS = 1e-3
 #: A cell with z below this at all its vertices lies between walls, and keeps its plain mass.
 _LEAST_INSIDE = 0.1
+#: Below this range of Péclet numbers the formulas cancel, and beyond either end z hardly changes.
+_PECLET_RANGE = (1e-3, 1e12)
+#: A vertex's basis function is above this at the centre of its faces, and rounding on the others.
+_ON_FACE = 1e-9
 
 
 def retained_at_wall(peclet: np.ndarray, resistance: np.ndarray) -> np.ndarray:
@@ -36,8 +37,7 @@ def retained_at_wall(peclet: np.ndarray, resistance: np.ndarray) -> np.ndarray:
     Over a cell s in [0, 1], z is proportional to resistance + (1 − exp(−Pe s)) / Pe. This takes the
     line that fits it best.
     """
-    # Below this range the formulas cancel, and beyond either end the result hardly changes.
-    peclet = np.clip(peclet, 1e-3, 1e12)
+    peclet = np.clip(peclet, *_PECLET_RANGE)
     mean = -np.expm1(-peclet) / peclet
     moment = (mean - np.exp(-peclet)) / peclet
     at_wall = (1 - 4 * mean + 6 * moment) / peclet
@@ -46,7 +46,7 @@ def retained_at_wall(peclet: np.ndarray, resistance: np.ndarray) -> np.ndarray:
 
 
 class WallWeights:
-    """Call `fit` before the attributes are read.
+    """The weights of the integral that is kept. Call `fit` before the attributes are read.
 
     Attributes
     ----------
@@ -57,10 +57,14 @@ class WallWeights:
     """
 
     def __init__(self, space: Discretisation, mass: Mass) -> None:
-        problem, fluxes = space.problem, space.fluxes
+        problem = space.problem
+        fluxes = space.fluxes
         self._cells = cells = problem.cells
-        self._mass, self._kirchhoff = mass, space.kirchhoff
-        a, velocity, n = fluxes.diffusivity, fluxes.velocity, fluxes.n
+        self._mass = mass
+        self._kirchhoff = space.kirchhoff
+        a = fluxes.diffusivity
+        velocity = fluxes.velocity
+        n = fluxes.n
         width = fluxes.width.expression
         speed = abs(ufl.dot(velocity, n)) + _SIDEWAYS * ufl.sqrt(ufl.dot(velocity, velocity))
         along = (ufl.tr(a) if a.ufl_shape else a) - ufl.dot(a * n, n)
@@ -73,37 +77,39 @@ class WallWeights:
             if not isinstance(wall, Dirichlet):
                 transfer = [-derivative(fluxes.inflow(wall, clip=False), problem.u)]
             if not any(map(is_zero, transfer)):
-                sampler = problem.sampler([*rates, *transfer], cube.NODES, True)
+                sampler = problem.sampler([*rates, *transfer], cells.element.nodes, on_face=True)
                 self._walls.append((account, sampler, sites))
-        self.kept, self.shares = mass.weights, Field(cells, 1)
+        self.kept = mass.weights
+        self.shares = Field(cells, 1)
         if self._walls:
-            self.kept, self.shares = Field(cells, cells.nodes), Field(cells, 1 + len(problem.bcs))
+            self.kept = Field(cells, cells.nodes)
+            self.shares = Field(cells, 1 + len(problem.bcs))
             self._prepare_vertices()
 
     def _prepare_vertices(self) -> None:
         cells = self._cells
-        space = fd.FunctionSpace(cells.mesh, "CG", 1)
+        element = cells.element
+        space = fd.FunctionSpace(cells.mesh, *element.linear_space)
         self._vertices = _firedrake.cell_nodes(space)[: cells.count]
-        self._at_nodes = _firedrake.tabulate(space, cube.grid(*[cube.NODES] * cells.dim))
-        centres = 0.5 + np.kron(np.eye(cells.dim), [[-0.5], [0.5]])
-        self._on_face = _firedrake.tabulate(space, centres) > 1e-9
-        self._sums = fd.Function(fd.VectorFunctionSpace(cells.mesh, "CG", 1, dim=2))
+        self._at_nodes = _firedrake.tabulate(space, element.nodes.in_cell)
+        self._on_face = _firedrake.tabulate(space, element.face_centres) > _ON_FACE
+        self._sums = fd.Function(fd.VectorFunctionSpace(cells.mesh, *element.linear_space, dim=2))
         self._losses: list[np.ndarray] = []
 
-    def fit(self, states: np.ndarray, time: Any, reweighed: bool) -> None:
-        """Collective. Choose z for coefficients at these states and this time."""
+    def fit(self, levels: np.ndarray, time: float, reweighed: bool) -> None:
+        """Collective. Choose z for coefficients with u at `levels`, at this time."""
         if not self._walls:
             return
         cells = self._cells
         losses = []
         for _, sampler, sites in self._walls:
-            diffusion, *others = sampler(sites, states, time)
+            diffusion, *others = sampler(sites, levels, time)
             losses.append(_lost(diffusion, *others))
             if not self._kirchhoff.active:
                 # Where A vanishes at some state, the paper's flux does not make up for the change
                 # in a cell that holds a front. Such a cell keeps its plain mass.
                 losses[-1] *= ~(diffusion <= 0).any(axis=0).all(axis=-1)
-        same = len(self._losses) and all(map(np.array_equal, losses, self._losses))
+        same = bool(self._losses) and all(map(np.array_equal, losses, self._losses))
         if not (reweighed or cells.any(not same)):
             return
         self._losses = losses
@@ -115,14 +121,15 @@ class WallWeights:
             lost = np.maximum(lost, at_vertices)
         rows = np.flatnonzero(lost.any(axis=1) & (1 - lost.min(axis=1) > _LEAST_INSIDE))
         self.shares.owned[rows] /= self.shares.owned[rows].sum(axis=1, keepdims=True)
-        to_own = cells.frames.permutations(3)[cells.frames.inverse[cells.element_frame[rows]]]
+        to_own = cells.element.node_orders[cells.frames.inverse[cells.element_frame[rows]]]
         self.kept.owned[:] = self._mass.weights.owned
         self.kept.owned[rows] *= np.take_along_axis(1 - lost[rows] @ self._at_nodes.T, to_own, 1)
         self.kept.exchange()
 
     def _to_vertices(self, sites: Sites, values: np.ndarray) -> np.ndarray:
         """Collective. The mean over the faces at each vertex, as an array [owned cell, vertex]."""
-        cells, dat = self._cells, self._sums.dat
+        cells = self._cells
+        dat = self._sums.dat
         faces = cells.element_faces(sites.cells[0], sites.frames[0])
         face, corner = np.nonzero(self._on_face[faces])
         sums = _firedrake.whole_array(dat)
@@ -137,7 +144,7 @@ class WallWeights:
 
 
 def _lost(*speeds: np.ndarray) -> np.ndarray:
-    """1 − z on each face, from A/h, v and any α, which are arrays [state, face, point]."""
+    """1 − z on each face, from A/h, v and any α, which are arrays [level, face, point]."""
     diffusion, convection, *transfer = (
         np.where(np.isfinite(speed), speed, 0).max(axis=0).clip(0).mean(axis=1) for speed in speeds
     )

@@ -1,25 +1,30 @@
-"""Cells and their neighbours, numbered and oriented as DQ2's unknowns lie in memory."""
+"""Cells and their neighbours, numbered and oriented as their unknowns lie in memory."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import firedrake as fd
 import numpy as np
 from mpi4py import MPI
+from numpy.typing import ArrayLike
 from pyop2 import op2
 
 from .. import _firedrake
-from ..element import cube
+from .._types import FunctionSpace, Mesh
+from ..element import Element, make_element
 from ..errors import raise_on_all
 from .shapes import Shapes
+
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
 class Sites:
     """Cells, walls or interior facets. Each array is [side, site]; only facets have two sides.
 
-    On a wall or a facet, each cell's frame puts that face at the far end of its first axis, and
-    the two sides' other axes match.
+    On a wall or a facet, each cell's frame turns that face to the front, and the two sides'
+    points on it match.
     """
 
     cells: np.ndarray
@@ -29,14 +34,15 @@ class Sites:
     def __len__(self) -> int:
         return self.cells.shape[1]
 
-    def __getitem__(self, rows: Any) -> "Sites":
+    def __getitem__(self, rows: slice | np.ndarray) -> "Sites":
         return Sites(self.cells[:, rows], self.frames[:, rows], self.on_face)
 
     def equals(self, other: "Sites") -> bool:
         return np.array_equal(self.cells, other.cells) and np.array_equal(self.frames, other.frames)
 
     def __add__(self, other: "Sites") -> "Sites":
-        cells, frames = np.hstack([self.cells, other.cells]), np.hstack([self.frames, other.frames])
+        cells = np.hstack([self.cells, other.cells])
+        frames = np.hstack([self.frames, other.frames])
         return Sites(cells, frames, self.on_face)
 
 
@@ -50,6 +56,13 @@ class Field:
         self.address = self.all.ctypes.data
         self._shared = cells.comm.size > 1
 
+    @classmethod
+    def of(cls, cells: "Cells", values: np.ndarray | float) -> "Field":
+        """One number for each owned cell."""
+        field = cls(cells, 1)
+        field.owned[:, 0] = values
+        return field
+
     def exchange(self) -> np.ndarray:
         """Collective. Refresh the ghosts and return `all`."""
         if self._shared:
@@ -58,11 +71,17 @@ class Field:
         return self.all
 
 
+def element_on(mesh: Mesh, degree: int) -> Element:
+    cell = mesh.ufl_cell()
+    factors = cell.sub_cells if mesh.extruded else [cell]
+    return make_element(tuple(factor.cellname for factor in factors), degree)
+
+
 class Cells:
     """The cells of one rank: `count` owned ones, then ghosts up to `total`.
 
-    Cell c holds the DQ2 unknowns from `c * nodes` on. Their order there defines the cell's own
-    frame, in which its faces and axes are numbered; `element_frame` leads to Firedrake's.
+    Cell c holds the element's unknowns from `c * nodes` on. Their order there defines the cell's
+    own frame, in which its faces and axes are numbered; `element_frame` leads to Firedrake's.
 
     Attributes
     ----------
@@ -72,32 +91,47 @@ class Cells:
         The frame of that neighbour which matches this cell's `frames.of_face[face]`.
     """
 
-    def __init__(self, mesh: Any) -> None:
-        self.mesh, self.comm = mesh, mesh.comm
-        self.dim = dim = mesh.topological_dimension
-        self.nodes = 3**dim
-        self.frames = cube.frames(dim)
-        self.space = fd.FunctionSpace(mesh, "DG" if dim == 1 else "DQ", 2, variant="spectral")
-        self.constants = fd.FunctionSpace(mesh, "DG" if dim == 1 else "DQ", 0)
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        self.mesh = mesh
+        self.comm = mesh.comm
+        self.element = element = element_on(mesh, degree)
+        self.dim = element.dim
+        self.nodes = element.node_count
+        self.frames = element.frames
+        self.space: FunctionSpace = fd.FunctionSpace(
+            mesh, element.family, degree, variant=element.variant
+        )
+        self.constants: FunctionSpace = fd.FunctionSpace(mesh, element.family, 0)
         self.set = self.constants.node_set
-        self.count, self.total = self.set.size, self.set.total_size
+        self.count = self.set.size
+        self.total = self.set.total_size
         nodes = _firedrake.cell_nodes(self.space)
         number = _firedrake.cell_nodes(self.constants)[:, 0]
         assert (number == np.arange(self.total)).all(), (
             "cells are not numbered like their DG0 nodes"
         )
-        self.element_frame = self.frames.identify(nodes - self.nodes * number[:, None])
+        orders = nodes - self.nodes * number[:, None]
+        self.element_frame = self.frames.identify(orders, element.nodes.in_cell)
         self._layers = _firedrake.layer_count(mesh)
-        #: Where `pointwise.fields` keeps what it has evaluated on these cells.
-        self.gridded: dict[Any, Any] = {}
+        self._cache: dict[Hashable, Any] = {}
         self._connect()
-        self.shapes = Shapes(mesh.coordinates, self.frames.inverse[self.element_frame])
+        self.shapes = Shapes(mesh.coordinates, element, self.frames.inverse[self.element_frame])
 
-    def _frame(self, cells: np.ndarray, faces: np.ndarray, turns: Any = 0) -> np.ndarray:
+    def cached(self, key: Hashable, make: Callable[[], T]) -> T:
+        """The result of `make`, which is called once for each `key`. It lives with the cells."""
+        if key not in self._cache:
+            self._cache[key] = make()
+        return self._cache[key]
+
+    def own_order(self, points: np.ndarray) -> np.ndarray:
+        """Firedrake's numbers [owned cell, point] for symmetric `points` in the cells' frames."""
+        return self.frames.orders(points)[self.frames.inverse[self.element_frame[: self.count]]]
+
+    def _frame(
+        self, cells: np.ndarray, faces: np.ndarray, turns: np.ndarray | int = 0
+    ) -> np.ndarray:
         """The frames of faces that are given in Firedrake's numbering."""
-        count = 8 if self.dim == 3 else 1
-        table = [[self.frames.towards(f, o) for o in range(count)] for f in range(2 * self.dim)]
-        return self.frames.then[self.element_frame[cells], np.array(table)[faces, turns]]
+        return self.frames.then[self.element_frame[cells], self.frames.towards[faces, turns]]
 
     def _columns(self, base: np.ndarray, *others: np.ndarray) -> list[np.ndarray]:
         """Repeat data on base cells for each layer."""
@@ -106,14 +140,15 @@ class Cells:
         return [cells, *(other.repeat(self._layers, axis=0) for other in others)]
 
     def _connect(self) -> None:
-        self.neighbour = np.full((self.total, 2 * self.dim), -1, dtype=np.int32)
-        self.across = np.zeros((self.total, 2 * self.dim), dtype=np.int8)
+        faces = self.element.face_count
+        self.neighbour = np.full((self.total, faces), -1, dtype=np.int32)
+        self.across = np.zeros((self.total, faces), dtype=np.int8)
         self._join(*self._columns(*_firedrake.interior_facets(self.mesh)))
         if self.mesh.extruded:
             column = np.arange(self.total).reshape(-1, self._layers)
             pairs = np.stack([column, np.roll(column, -1, axis=1)], axis=-1)
             pairs = (pairs if self.mesh.extruded_periodic else pairs[:, :-1]).reshape(-1, 2)
-            self._join(pairs, np.array([2 * self.dim - 1, 2 * self.dim - 2]), 0)
+            self._join(pairs, np.array([faces - 1, faces - 2]), 0)
         walls = sum(len(self.walls(name)) for name in self.whole_boundary)
         whole = walls == np.count_nonzero(self.neighbour[: self.count] < 0)
         message = (
@@ -123,8 +158,9 @@ class Cells:
         )
         raise_on_all(self.comm, None if whole else message)
 
-    def _join(self, cells: np.ndarray, faces: np.ndarray, turns: Any) -> None:
-        frames, group = self._frame(cells, faces, turns), self.frames
+    def _join(self, cells: np.ndarray, faces: np.ndarray, turns: np.ndarray | int) -> None:
+        frames = self._frame(cells, faces, turns)
+        group = self.frames
         for here, there in ((0, 1), (1, 0)):
             face = group.face[frames[:, here]]
             to_usual = group.then[group.inverse[frames[:, here]], group.of_face[face]]
@@ -145,7 +181,7 @@ class Cells:
     def faces(self, mask: np.ndarray | None = None) -> Sites:
         """The faces of the owned cells, one-sided: all in order, or those in mask [cell, face]."""
         if mask is None:
-            mask = np.ones((self.count, 2 * self.dim), dtype=bool)
+            mask = np.ones((self.count, self.element.face_count), dtype=bool)
         cells, faces = np.nonzero(mask)
         return Sites(cells.astype(np.int32)[None], self.frames.of_face[faces][None], True)
 
@@ -158,7 +194,10 @@ class Cells:
         beyond = self.neighbour[: self.count]
         mask = beyond >= 0
         if once:
-            face, other = np.arange(2 * self.dim), self.frames.face[self.across[: self.count]]
+            # The side with the higher face number takes a facet, and in a tie the earlier cell.
+            # A facet beside a ghost is taken by both ranks.
+            face = np.arange(self.element.face_count)
+            other = self.frames.face[self.across[: self.count]]
             later = beyond > np.arange(self.count)[:, None]
             mask &= (beyond >= self.count) | (face > other) | ((face == other) & later)
         near = self.faces(mask)
@@ -170,24 +209,24 @@ class Cells:
         near = np.broadcast_to(cells[:, None], self.neighbour[cells].shape)
         frames = np.broadcast_to(self.frames.of_face, near.shape)
         wall = self.neighbour[cells] < 0
-        far = (
-            np.where(wall, near, self.neighbour[cells]),
-            np.where(wall, frames, self.across[cells]),
-        )
+        far = np.where(wall, near, self.neighbour[cells])
+        far_frames = np.where(wall, frames, self.across[cells])
         return Sites(
-            np.reshape([near, far[0]], (2, -1)), np.reshape([frames, far[1]], (2, -1)), True
+            np.reshape([near, far], (2, -1)), np.reshape([frames, far_frames], (2, -1)), True
         )
 
     def walls(self, name: int | str) -> Sites:
         """Collective. The owned boundary faces with a tag, "on_boundary", "top" or "bottom"."""
         if name in ("top", "bottom"):
-            top = name == "top"
-            cells = np.arange(top * (self._layers - 1), self.total, self._layers)
-            faces = np.full_like(cells, 2 * self.dim - 2 + top)
+            # Firedrake numbers the bottom and the top of a cell last.
+            layer = self._layers - 1 if name == "top" else 0
+            face = self.element.face_count - (1 if name == "top" else 2)
+            cells = np.arange(layer, self.total, self._layers)
+            faces = np.full_like(cells, face)
         else:
             tag = None if isinstance(name, str) else name
             cells, faces = self._columns(*_firedrake.exterior_facets(self.mesh, tag))
-        mask = np.zeros((self.total, 2 * self.dim), dtype=bool)
+        mask = np.zeros((self.total, self.element.face_count), dtype=bool)
         mask[cells, self.frames.face[self._frame(cells, faces)]] = True
         return self.faces(mask[: self.count])
 
@@ -200,16 +239,16 @@ class Cells:
         """Collective. The sum of a number or an array over the ranks."""
         return self.comm.allreduce(value) if self.comm.size > 1 else value
 
-    def max(self, values: Any) -> float:
+    def max(self, values: ArrayLike) -> float:
         """Collective. The largest entry on any rank, leaving out NaN; -inf if there is none."""
         local = float(np.fmax.reduce(np.ravel(values), initial=-np.inf))
         return self.comm.allreduce(local, op=MPI.MAX) if self.comm.size > 1 else local
 
-    def min(self, values: Any) -> float:
+    def min(self, values: ArrayLike) -> float:
         """Collective. The smallest entry on any rank, leaving out NaN; inf if there is none."""
         return -self.max(-np.asarray(values, dtype=float))
 
-    def any(self, values: Any) -> bool:
+    def any(self, values: ArrayLike) -> bool:
         """Collective. Whether any entry on any rank is true."""
         return bool(self.sum(int(np.any(values))))
 

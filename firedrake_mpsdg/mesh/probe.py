@@ -4,35 +4,33 @@ Firedrake's own search accepts a Newton iteration that has not converged if it e
 and so gives wrong cells on distorted quadrilaterals. Here each match is checked by mapping it back.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy.spatial import KDTree
 
-from ..element import cube
 from .cells import Cells
 
 #: A point may lie this part of a cell's size outside it, as where two meshes follow a curved wall.
 _OUTSIDE = 0.25
+#: A point that is missed by less than this part of a cell's size is in it, but for rounding.
 _INSIDE = 1e-11
+#: Newton's method needs a handful of steps for a point in the cell; others need not converge.
 _ITERATIONS = 12
-
-
-def _products(tables: list[np.ndarray]) -> np.ndarray:
-    """The tensor products [point, entry] of one table [point, entry] for each axis."""
-    result = tables[0]
-    for table in tables[1:]:
-        result = (result[:, :, None] * table[:, None]).reshape(len(table), -1)
-    return result
+#: It has stalled, as at a face of the wrong cell, once no point moves by more than rounding.
+_STALLED = 1e-13
 
 
 class Probe:
     """Evaluates nodal values [owned cell, node]."""
 
     def __init__(self, cells: Cells, values: np.ndarray) -> None:
-        self._cells, self._values = cells, values
+        self._cells = cells
+        self._values = values
         numbers = np.arange(cells.count)
         self._maps = cells.shapes.coefficients(numbers, np.zeros_like(numbers)).swapaxes(0, 1)
         self._centres = self._maps[:, :, 0]
-        reach = abs(self._powers(np.zeros((1, cells.dim))))[0, 1:]
+        reach = abs(self._powers(cells.element.vertices.in_cell)).max(axis=0)[1:]
         #: Half the sides of a box that holds each cell.
         self._halves = abs(self._maps[:, :, 1:]) @ reach
         self._sizes = 2 * np.linalg.norm(self._halves, axis=1)
@@ -43,48 +41,54 @@ class Probe:
             (low.min(0, initial=np.inf), high.max(0, initial=-np.inf))
         )
 
-    def _powers(self, places: np.ndarray, axis: int = -1) -> np.ndarray:
-        """The powers in the cells' maps at reference points, differentiated along `axis`."""
-        degree = self._cells.shapes.degree
-        return _products([cube.powers(x, degree, int(a == axis)) for a, x in enumerate(places.T)])
+    def _powers(self, places: np.ndarray, orders: Sequence[int] = ()) -> np.ndarray:
+        return self._cells.element.powers(places, self._cells.shapes.degree, orders)
 
     def _invert(self, numbers: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Reference points in these cells, and by what part of its size each misses its point."""
-        maps, places = self._maps[numbers], np.full(points.shape, 0.5)
+        element = self._cells.element
+        maps = self._maps[numbers]
+        places = element.centre.in_cell.repeat(len(points), axis=0)
         for _ in range(_ITERATIONS):
             gaps = points - np.einsum("pck,pk->pc", maps, self._powers(places))
             misses = np.linalg.norm(gaps, axis=1) / self._sizes[numbers]
             if (misses < _INSIDE).all():
                 break
-            slopes = np.stack([self._powers(places, a) for a in range(points.shape[1])], axis=2)
-            moved = np.clip(places + np.linalg.solve(maps @ slopes, gaps[..., None])[..., 0], 0, 1)
-            places, change = moved, abs(moved - places).max()
-            if change < 1e-13:
+            slopes = np.stack([self._powers(places, orders) for orders in element.gradient], axis=2)
+            moved = element.clip(places + np.linalg.solve(maps @ slopes, gaps[..., None])[..., 0])
+            change = abs(moved - places).max()
+            places = moved
+            if change < _STALLED:
                 break
         return places, misses
 
     def _nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """On this rank: by how much the best cell misses each point, and the value there."""
-        misses, values = np.full(len(points), _OUTSIDE), np.full(len(points), np.nan)
-        pending, tried = np.arange(len(points)), 0
+        misses = np.full(len(points), _OUTSIDE)
+        values = np.full(len(points), np.nan)
+        pending = np.arange(len(points))
+        tried = 0
         radius = np.linalg.norm(self._halves, axis=1).max(initial=0)
         while len(pending) and tried < self._cells.count:
-            ranks = list(range(tried + 1, min(2 * tried + 1, self._cells.count) + 1))
-            distances, found = self._tree.query(points[pending], ranks)
+            # Try the cells by the distance of their centres, twice as many in each round.
+            places_in_line = list(range(tried + 1, min(2 * tried + 1, self._cells.count) + 1))
+            distances, found = self._tree.query(points[pending], places_in_line)
             for numbers in found.T:
-                near = (abs(points[pending] - self._centres[numbers]) <= self._halves[numbers]).all(
-                    1
-                )
+                gaps = abs(points[pending] - self._centres[numbers])
+                near = (gaps <= self._halves[numbers]).all(axis=1)
                 near &= misses[pending] > _INSIDE
                 if near.any():
-                    rows, numbers = pending[near], numbers[near]
+                    rows = pending[near]
+                    numbers = numbers[near]
                     places, miss = self._invert(numbers, points[rows])
-                    nodal, better = self._values[numbers], miss < misses[rows]
-                    basis = _products([cube.basis(x) for x in places.T])
+                    nodal = self._values[numbers]
+                    better = miss < misses[rows]
+                    basis = self._cells.element.basis(places)
                     value = nodal[:, 0] + (basis * (nodal - nodal[:, :1])).sum(axis=1)
-                    misses[rows[better]], values[rows[better]] = miss[better], value[better]
+                    misses[rows[better]] = miss[better]
+                    values[rows[better]] = value[better]
             pending = pending[(misses[pending] > _INSIDE) & (distances[:, -1] <= radius)]
-            tried = ranks[-1]
+            tried = places_in_line[-1]
         return misses, values
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
@@ -93,8 +97,10 @@ class Probe:
         rows = [np.flatnonzero(((a <= points) & (points <= b)).all(axis=1)) for a, b in self._boxes]
         asked = comm.alltoall([points[part] for part in rows])
         answers = comm.alltoall([self._nearest(part) for part in asked])
-        misses, values = np.full(len(points), np.inf), np.full(len(points), np.nan)
+        misses = np.full(len(points), np.inf)
+        values = np.full(len(points), np.nan)
         for part, (miss, value) in zip(rows, answers, strict=True):
             better = miss < misses[part]
-            misses[part[better]], values[part[better]] = miss[better], value[better]
+            misses[part[better]] = miss[better]
+            values[part[better]] = value[better]
         return values

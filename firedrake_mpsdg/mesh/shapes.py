@@ -1,12 +1,18 @@
-"""The map from the reference cube to each cell."""
-
-from typing import Any
+"""The map from the reference cell to each cell."""
 
 import numpy as np
 from mpi4py import MPI
 
 from .. import _firedrake
-from ..element import cube
+from .._types import Function
+from ..element import Element
+
+#: A mesh with more distinct coordinates of vertices within cells is not made of a few shapes.
+_MOST_OFFSETS = 32
+#: Making sizes equal may change them by this part of the smallest, which no result will show.
+_MOST_CHANGE = 1e-12
+#: A tabulated value this near a whole number is made whole, so that vertices keep their bits.
+_WHOLE = 1e-14
 
 
 class Shapes:
@@ -23,40 +29,47 @@ class Shapes:
         For each cell, the frame that leads from Firedrake's to the cell's own.
     """
 
-    def __init__(self, coordinates: Any, to_own: np.ndarray) -> None:
+    def __init__(self, coordinates: Function, element: Element, to_own: np.ndarray) -> None:
         space = coordinates.function_space()
         mesh = space.mesh()
-        self.dim = dim = mesh.topological_dimension
+        self.dim = dim = mesh.geometric_dimension
         self.degree = degree = int(np.max(space.ufl_element().degree()))
         self.continuous = space.ufl_element().sobolev_space.name in ("H1", "H2", "HInf")
-        self._orders = cube.frames(dim).permutations(degree + 1)
-        line = np.linspace(0, 1, degree + 1)
-        self._to_powers = cube.tensor(*[np.linalg.inv(cube.powers(line, degree))] * dim)
-        table = _firedrake.tabulate(space, cube.grid(*[line] * dim))
-        table = np.where(abs(table - table.round()) < 1e-14, table.round(), table)
+        lattice = element.lattice(degree).in_cell
+        self._orders = element.frames.orders(lattice)
+        self._to_powers = np.linalg.inv(element.powers(lattice, degree))
+        slopes = [element.powers(element.centre.in_cell, degree, o) for o in element.gradient]
+        #: Where the linear power of each axis stands among the `coefficients`.
+        self.linear = np.argmax(np.vstack(slopes), axis=1)
+        table = _firedrake.tabulate(space, lattice)
+        table = np.where(abs(table - table.round()) < _WHOLE, table.round(), table)
         nodal = coordinates.dat.data_ro_with_halos.reshape(-1, dim)[_firedrake.cell_nodes(space)]
         points = np.take_along_axis(table @ nodal, self._orders[to_own][:, :, None], axis=1)
         self._origins = points[:, 0].copy()
         self._offsets = points - points[:, :1]
+        # Two offsets are differences of four coordinates, each of which has been rounded.
         rounding = 4 * np.spacing(np.max(abs(points), initial=0.0))
         #: Whether the whole mesh is made of a few shapes.
         self.repeat = mesh.comm.allreduce(self._equalise(rounding), op=MPI.LAND)
 
     def _equalise(self, rounding: float) -> bool:
+        """Give one value to offsets that differ by `rounding`; say whether there are only a few."""
         if not self._offsets.size:
             return True
         values, where = np.unique(abs(self._offsets), return_inverse=True)
         starts = np.diff(values, prepend=-np.inf) > rounding
-        first, last = values[starts], values[np.roll(starts, -1)]
+        first = values[starts]
+        last = values[np.roll(starts, -1)]
         smallest = first[1] if len(first) > 1 else 0.0
-        if len(first) > 32 or (last - first).max() > 1e-12 * smallest:
+        if len(first) > _MOST_OFFSETS or (last - first).max() > _MOST_CHANGE * smallest:
             return False
         common = np.where(first == 0, 0.0, (first + last) / 2)[np.cumsum(starts) - 1]
+        # Adding zero turns −0 into 0, which has other bits.
         self._offsets = np.sign(self._offsets) * common[where].reshape(self._offsets.shape) + 0.0
         return True
 
     def coefficients(self, cells: np.ndarray, frames: np.ndarray) -> np.ndarray:
-        """The maps in `frames`, in powers of ξ − ½, as an array [component, cell, power]."""
+        """The maps in `frames`, in `Element.powers`, as an array [component, cell, power]."""
         rows = cells[:, None] * np.intp(self._orders.shape[1]) + self._orders.take(frames, axis=0)
         offsets = self._offsets.reshape(-1, self.dim).take(rows, axis=0)
         series = np.ascontiguousarray(offsets.transpose(2, 0, 1)) @ self._to_powers.T
@@ -64,10 +77,9 @@ class Shapes:
         return series
 
     def centres(self, cells: np.ndarray) -> np.ndarray:
-        """The images of the cube's centre, as an array [cell, component]."""
+        """The images of the reference centre, as an array [cell, component]."""
         return self.coefficients(cells, np.zeros_like(cells))[:, :, 0].T
 
     def tangents(self, cells: np.ndarray) -> np.ndarray:
-        """The images of the cube's axes at its centre, as an array [cell, axis, component]."""
-        linear = (self.degree + 1) ** np.arange(self.dim)[::-1]
-        return self.coefficients(cells, np.zeros_like(cells))[:, :, linear].transpose(1, 2, 0)
+        """The images of the reference axes at the centre, as an array [cell, axis, component]."""
+        return self.coefficients(cells, np.zeros_like(cells))[:, :, self.linear].transpose(1, 2, 0)

@@ -1,21 +1,21 @@
 """Stages by Firedrake's own assembly: the reference for the tuned path, and its fall-back."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from .. import _firedrake
-from ..element import cube
+from .._types import Function
 from ..events import logged
 from ..mesh.cells import Field
 from ..pointwise.dependencies import Changes
 from ..pointwise.interpolant import Interpolant
+from ..problem.limits import Limits
 from ..space.discretisation import Discretisation
 from ..space.mass import Mass
-from .base import Operator
+from .base import NO_SCREEN, Operator
 
 
 class AssembledOperator(Operator):
@@ -24,17 +24,18 @@ class AssembledOperator(Operator):
     def __init__(self, space: Discretisation, mass: Mass) -> None:
         super().__init__(space, mass)
         spectral = self.cells.space
-        self._state, self._residual = fd.Function(spectral), fd.Cofunction(spectral.dual())
+        self._state = fd.Function(spectral)
+        self._residual = fd.Cofunction(spectral.dual())
         self._time = fd.Constant(0.0)
         ours = {
             space.problem.u: self._state,
             space.problem.t: self._time,
             space.test: fd.TestFunction(spectral),
         }
-        self._nodal: Any = None
+        self._nodal: Function | None = None
         self._parts = [
-            (number, _firedrake.one_form_assembler(ufl.replace(self._spelt_out(form), ours)))
-            for number, form in enumerate([space.forms.interior, *space.forms.walls])
+            (account, _firedrake.one_form_assembler(ufl.replace(self._spelt_out(form), ours)))
+            for account, form in enumerate([space.forms.interior, *space.forms.walls])
             if form is not None
         ]
         # The interior form's sum is the source only up to the rounding of all the fluxes.
@@ -42,9 +43,10 @@ class AssembledOperator(Operator):
         self._source = source and ufl.replace(source, ours)
         self._assemble_source = source and _firedrake.faithful(fd.assemble, source)
 
-    def _spelt_out(self, form: Any) -> Any:
+    def _spelt_out(self, form: ufl.Form) -> ufl.Form:
         """The form with each `Interpolant` written as a sum over the basis functions."""
-        cells, sums = self.cells, {}
+        cells = self.cells
+        sums = {}
         interpolants = [w for w in form.coefficients() if isinstance(w, Interpolant)]
         if interpolants and self._nodal is None:
             self._nodal, self._basis = (
@@ -54,8 +56,9 @@ class AssembledOperator(Operator):
             self._basis.dat.data[:] = np.tile(np.eye(cells.nodes), (cells.count, 1))
         for w in interpolants:
             first, *others = (w.formula(value) for value in w.derivative(0, self._nodal))
-            for order in range(3):
-                basis, rest = w.derivative(order, self._basis), (slice(None),) * order
+            for order in (0, 1, 2):  # the value, the gradient and the Hessian
+                basis = w.derivative(order, self._basis)
+                rest = (slice(None),) * order
                 # Measured from one of the values, a constant has no derivatives.
                 terms = [(g - first) * basis[(j, *rest)] for j, g in enumerate(others, 1)]
                 sums[w.derivative(order)] = sum(terms[1:], terms[0] if order else first + terms[0])
@@ -70,6 +73,7 @@ class AssembledOperator(Operator):
         factor: float,
         others: Sequence[tuple[float, Field]] = (),
         keep: float = 1.0,
+        screen: Limits = NO_SCREEN,
     ) -> None:
         self._state.dat.data[:] = y.owned.ravel()
         if self._nodal is not None:
@@ -77,22 +81,23 @@ class AssembledOperator(Operator):
         self._time.assign(time)
         self.space.at_time(time)
         residual = np.zeros_like(y.owned)
-        for number, assemble in self._parts:
+        for account, assemble in self._parts:
             part = assemble(tensor=self._residual).dat.data_ro
             residual += part.reshape(residual.shape)
-            self.inflows[number] = part.sum() if number else 0.0
+            self.inflows[account] = part.sum() if account else 0.0
         if self._source:
+            # Assembly sums over the ranks, but `inflows` holds this rank's share.
             self.inflows[0] = self._assemble_source(self._source) / self.cells.comm.size
         with np.errstate(all="ignore"):
             change = factor * self.mass.solve(residual)
             for weight, other in others:
                 change += weight * (other.owned - y.owned)
             out.owned[:] = keep * y.owned + change
-            low, high = cube.hull(out.owned, self.cells.dim)
+            low, high = self.cells.element.hull(out.owned)
         self.extent[:] = -low.min(initial=np.inf), high.max(initial=-np.inf)
         if not np.isfinite(out.owned).all():
             self.extent[:] = np.inf
-        suspects = np.flatnonzero((low < self.screen.low) | (high > self.screen.high))
+        suspects = np.flatnonzero((low < screen.low) | (high > screen.high))
         self.suspect_count = len(suspects)
         self.suspects[: len(suspects)] = suspects
 

@@ -13,6 +13,8 @@ from ..space.mass import Mass
 
 #: The most earlier states that one stage can mix in.
 MOST_OTHERS = 3
+#: A range that no cell leaves.
+NO_SCREEN = Limits()
 
 
 class Operator(abc.ABC):
@@ -20,8 +22,8 @@ class Operator(abc.ABC):
 
     Attributes
     ----------
-    screen : Limits
-        A stage lists in `suspects[:suspect_count]` the cells whose hull leaves this range.
+    suspects, suspect_count
+        The list of the cells whose hull leaves the last stage's `screen`, and its length.
     extent : array
         Minus the least and the greatest Bernstein coefficient of the result; the second is
         infinite if any value is not finite.
@@ -32,13 +34,18 @@ class Operator(abc.ABC):
     name: str
 
     def __init__(self, space: Discretisation, mass: Mass) -> None:
-        self.space, self.mass, self.cells = space, mass, mass.cells
+        self.space = space
+        self.mass = mass
+        self.cells = mass.cells
         self.forms = space.forms
-        self.screen = Limits()
         self.suspects = np.zeros(self.cells.count + 1, dtype=np.int32)
-        self.suspect_count, self.suspects_address = 0, self.suspects.ctypes.data
-        self._found = np.zeros(3 + len(space.forms.walls))
-        self.extent, self.inflows = self._found[:2], self._found[2:]
+        self.suspect_count = 0
+        self.suspects_address = self.suspects.ctypes.data
+        # The sweep writes the extent and the inflows as one array.
+        accounts = 1 + len(space.forms.walls)
+        self._found = np.zeros(2 + accounts)
+        self.extent = self._found[:2]
+        self.inflows = self._found[2:]
 
     def new_state(self) -> Field:
         return Field(self.cells, self.cells.nodes)
@@ -52,6 +59,7 @@ class Operator(abc.ABC):
         factor: float,
         others: Sequence[tuple[float, Field]] = (),
         keep: float = 1.0,
+        screen: Limits = NO_SCREEN,
     ) -> None:
         """Collective. out = keep y + Σ a (x − y) + factor L(y, time), for (a, x) in `others`.
 

@@ -1,7 +1,6 @@
 """What a UFL expression depends on, and whether any of it has changed."""
 
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -9,18 +8,20 @@ import ufl
 from ufl.algorithms import expand_derivatives
 from ufl.corealg.traversal import unique_pre_traversal
 
+from .._types import Comm, Expr, Function
 
-def nodes(*expressions: Any) -> Iterator[Any]:
+
+def nodes(*expressions: Expr) -> Iterator[Expr]:
     """Every part of the expressions."""
     for expression in expressions:
         yield from unique_pre_traversal(expression)
 
 
-def depends_on(expression: Any, *terminals: Any) -> bool:
+def depends_on(expression: Expr, *terminals: Expr) -> bool:
     return any(node is terminal for node in nodes(expression) for terminal in terminals)
 
 
-def inputs(*expressions: Any, besides: Iterable[Any] = ()) -> list[Any]:
+def inputs(*expressions: Expr, besides: Iterable[Expr] = ()) -> list[Expr]:
     """The `Function`s and `Constant`s in the expressions."""
     found = {id(n): n for n in nodes(*expressions) if isinstance(n, (fd.Function, fd.Constant))}
     for terminal in besides:
@@ -28,7 +29,7 @@ def inputs(*expressions: Any, besides: Iterable[Any] = ()) -> list[Any]:
     return list(found.values())
 
 
-def largest_parts(expression: Any, wanted: Callable[[Any], bool]) -> Iterator[Any]:
+def largest_parts(expression: Expr, wanted: Callable[[Expr], bool]) -> Iterator[Expr]:
     """The largest `wanted` parts that have a value by themselves. A condition gives 1 or 0."""
     if isinstance(expression, (ufl.classes.MultiIndex, ufl.classes.Label)):
         return
@@ -40,24 +41,24 @@ def largest_parts(expression: Any, wanted: Callable[[Any], bool]) -> Iterator[An
             yield from largest_parts(operand, wanted)
 
 
-def is_zero(expression: Any) -> bool:
+def is_zero(expression: Expr) -> bool:
     return isinstance(expression, ufl.classes.Zero)
 
 
-def derivative(expression: Any, u: Any) -> Any:
+def derivative(expression: Expr, u: Function) -> Expr:
     """The pointwise derivative with respect to the function `u`."""
     if not depends_on(expression, u):
         return ufl.zero(expression.ufl_shape)
     return expand_derivatives(ufl.diff(expression, u))
 
 
-def is_linear(expression: Any, u: Any) -> bool:
+def is_linear(expression: Expr, u: Function) -> bool:
     """Whether the expression is a + b u with a and b free of u."""
     tests = [node for node in nodes(expression) if isinstance(node, ufl.classes.Condition)]
     return not any(depends_on(part, u) for part in (derivative(expression, u), *tests))
 
 
-def substitute(expression: Any, old: Any, new: Any) -> Any:
+def substitute(expression: Expr, old: Expr, new: Expr) -> Expr:
     return ufl.replace(expression, {old: new}) if depends_on(expression, old) else expression
 
 
@@ -68,7 +69,7 @@ class Watch:
     misses writes through an array that the user has kept.
     """
 
-    def __init__(self, terminals: Iterable[Any], comm: Any) -> None:
+    def __init__(self, terminals: Iterable[Expr], comm: Comm) -> None:
         self._comm = comm
         self._parts = [
             (terminal, dat.data_ro, dat.data_ro.copy())
@@ -97,7 +98,7 @@ class Watch:
 class Changes:
     """Some changed `Function`s and `Constant`s."""
 
-    def __init__(self, terminals: Iterable[Any] = ()) -> None:
+    def __init__(self, terminals: Iterable[Expr] = ()) -> None:
         self.terminals = list(terminals)
 
     def __bool__(self) -> bool:
@@ -106,6 +107,6 @@ class Changes:
     def __or__(self, other: "Changes") -> "Changes":
         return Changes({id(t): t for t in self.terminals + other.terminals}.values())
 
-    def touch(self, terminals: Iterable[Any]) -> bool:
+    def touch(self, terminals: Iterable[Expr]) -> bool:
         """Whether any of `terminals` is among them."""
         return any(old is new for old in terminals for new in self.terminals)

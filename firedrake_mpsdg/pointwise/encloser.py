@@ -1,10 +1,12 @@
 """Bounds on UFL expressions over ranges of the unknown and of the time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from ..mesh.cells import Sites
+from .graph import Key
 from .intervals import Interval
 from .sampler import Sampler
 
@@ -21,21 +23,24 @@ class Encloser(Sampler):
         point]. An axis along which the values do not vary may have length 1.
         """
         fixed = self._leaves.at(sites)
-        state = Interval(edges[:-1, None, None], edges[1:, None, None])
+        u = Interval(edges[:-1, None, None], edges[1:, None, None])
         time = Interval(*window) if window[0] < window[1] else window[0]
 
-        def leaf(key: tuple[Any, ...]) -> Any:
+        def leaf(key: Key) -> Any:
             if key[0] == "u":
-                return state
+                return u
             return time if key in self._times else fixed(key)
 
-        def ends(parts: list[Any], shape: tuple[int, ...], extreme: Any) -> np.ndarray:
+        def ends(
+            parts: list[np.ndarray], shape: tuple[int, ...], extreme: Callable[..., np.ndarray]
+        ) -> np.ndarray:
             parts = [np.array(part, dtype=float, ndmin=3) for part in parts]
             parts = [extreme(part, axis=0) for part in parts] if merge else parts
             whole = np.stack(np.broadcast_arrays(*parts))
             return whole.reshape(*shape, *whole.shape[1:])
 
-        values, results = iter(self._evaluate(leaf)), []
+        values = iter(self._evaluate(leaf))
+        results = []
         for roots in self._roots:
             parts = [Interval.of(next(values)) for _ in range(roots.size)]
             low = high = ends([part.low for part in parts], roots.shape, np.min)

@@ -1,22 +1,21 @@
-"""The values of `Function`s on a grid in each cell, as Firedrake evaluates them."""
+"""The values of `Function`s at reference points of each cell, as Firedrake evaluates them."""
 
 import contextlib
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from .. import _firedrake
-from ..element import cube
+from .._types import Expr, Function
 from ..errors import InputError
 from ..mesh.cells import Cells, Field
 from .dependencies import Watch, inputs
 from .wall_fields import WallField, on_facets_only
 
 
-def block_entries(function: Any) -> dict[tuple[int, ...], int]:
+def block_entries(function: Function) -> dict[tuple[int, ...], int]:
     """For each index of a vector or tensor `function`, the i of the `function.sub(i)` there."""
     element = function.ufl_element()
     rank = len(function.ufl_shape) - len(function.sub(0).ufl_shape)
@@ -26,7 +25,7 @@ def block_entries(function: Any) -> dict[tuple[int, ...], int]:
     return {index: component for component, index in enumerate(indices)}
 
 
-def without_views(expression: Any, besides: Any = None) -> Any:
+def without_views(expression: Expr, besides: Function | None = None) -> Expr:
     """Write k[i] for each view `k.sub(i)`. PyOP2 cannot refresh the ghosts of a view."""
     components = {}
     for terminal in inputs(expression, besides=[besides]):
@@ -38,24 +37,21 @@ def without_views(expression: Any, besides: Any = None) -> Any:
 
 
 class _Gridded:
-    """One expression on one grid. Many samplers ask for it after each change.
+    """One expression at one set of points. Many samplers ask for it after each change.
 
     The values take several times the memory of u, so they are kept only once they have changed.
     """
 
-    def __init__(self, cells: Cells, field: Any, line: np.ndarray) -> None:
+    def __init__(self, cells: Cells, field: Expr, points: np.ndarray) -> None:
         self._watch = Watch(inputs(field), cells.comm)
         self._name = type(field).__name__
         with self._refusing():
             self._wall = WallField(cells, without_views(field)) if on_facets_only(field) else None
         self._field = without_views(field) if self._wall is None else self._wall.function
-        points = cube.grid(*[line] * cells.dim)
         self._space = _firedrake.point_space(cells.mesh, points, self._field.ufl_shape)
-        orders = cells.frames.permutations(len(line))
-        to_own = orders[cells.frames.inverse[cells.element_frame[: cells.count]]]
         nodes = _firedrake.cell_nodes(self._space)[: cells.count]
-        self._nodes = np.take_along_axis(nodes, to_own, axis=1)
-        self._prepared: Any = None
+        self._nodes = np.take_along_axis(nodes, cells.own_order(points), axis=1)
+        self._prepared: Callable[[], Function] | None = None
         self._kept: np.ndarray | None = None
 
     @contextlib.contextmanager
@@ -82,22 +78,23 @@ class _Gridded:
             )
             target = interpolate()
         self._watch.accept()
-        points, size = self._nodes.shape[1], int(np.prod(self._field.ufl_shape))
+        points = self._nodes.shape[1]
+        size = int(np.prod(self._field.ufl_shape))
         result = Field(cells, points * size)
         values = target.dat.data_ro.reshape(-1, size).take(self._nodes, axis=0)
         result.owned[:] = values.reshape(result.owned.shape)
         values = result.exchange().reshape(cells.total, points, size)
         if changed:
-            self._prepared, self._kept = interpolate, values
+            self._prepared = interpolate
+            self._kept = values
         return values
 
 
-def on_grid(cells: Cells, field: Any, line: np.ndarray) -> np.ndarray:
+def at_points(cells: Cells, field: Expr, points: np.ndarray) -> np.ndarray:
     """Collective. The values [cell, point, entry], ghosts too, which must not be written to.
 
+    The `points` must have the cell's symmetries.
     A field that is `on_facets_only` has its entries for each face in turn, as in `WallField`.
     """
-    key = field, line.tobytes()
-    if key not in cells.gridded:
-        cells.gridded[key] = _Gridded(cells, field, line)
-    return cells.gridded[key].values(cells)
+    gridded = cells.cached((field, points.tobytes()), lambda: _Gridded(cells, field, points))
+    return gridded.values(cells)

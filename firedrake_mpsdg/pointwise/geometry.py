@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 
+from ..element import Element
 from .graph import PLACE, Graph
 
 Orders = tuple[int, ...]
@@ -15,20 +16,26 @@ class Geometry:
     each axis.
     """
 
-    def __init__(self, graph: Graph, dim: int, side: int, degree: int) -> None:
-        self.graph, self.dim, self._side, self._degree = graph, dim, side, degree
-        axes = list(range(dim))
+    def __init__(self, graph: Graph, element: Element, side: int, degree: int) -> None:
+        self.graph = graph
+        self.dim = element.dim
+        self._side = side
+        self._degree = degree
+        axes = list(range(self.dim))
         self._jacobian = [[self.position(i, self.orders(a)) for a in axes] for i in axes]
         self.determinant = self._minor(axes, axes)
         scale = graph("div", graph.one, self.determinant)
         #: `inverse[a][i]` is the derivative of reference coordinate a along physical axis i.
         self.inverse = [[graph("mul", self._cofactor(i, a), scale) for i in axes] for a in axes]
         self.volume = graph("fabs", self.determinant)
-        steepness = graph("sqrt", graph.dot(self.inverse[0], self.inverse[0]))
-        flatness = graph("div", graph.one, steepness)
-        #: The outward normal and the area element of the face at the far end of the first axis.
-        self.normal = [graph("mul", entry, flatness) for entry in self.inverse[0]]
-        self.area = graph("mul", self.volume, steepness)
+        # The gradient of the reference coordinate that grows through the front face.
+        front = [graph.literal(entry) for entry in element.front_normal]
+        outward = [graph.dot(front, [row[i] for row in self.inverse]) for i in axes]
+        length = graph("sqrt", graph.dot(outward, outward))
+        inverse_length = graph("div", graph.one, length)
+        #: The outward normal and the area element of the front face.
+        self.normal = [graph("mul", entry, inverse_length) for entry in outward]
+        self.area = graph("mul", self.volume, length)
 
     def orders(self, *axes: int) -> Orders:
         """The orders of the derivative along each of `axes` in turn."""
@@ -55,7 +62,9 @@ class Geometry:
 
     def derivative(self, directions: tuple[int, ...]) -> dict[Orders, int]:
         """A physical derivative of order up to two, as factors of reference derivatives."""
-        graph, inverse, axes = self.graph, self.inverse, range(self.dim)
+        graph = self.graph
+        inverse = self.inverse
+        axes = range(self.dim)
         if not directions:
             return {self.orders(): graph.one}
         if len(directions) == 1:
@@ -67,6 +76,7 @@ class Geometry:
             second[self.orders(a, b)] = graph(
                 "add", second.get(self.orders(a, b), graph.zero), term
             )
+        # Where the map is curved, a second derivative also holds first reference ones.
         first = {}
         for a in axes:
             bend = [graph.dot(inverse[a], [self.position(k, o) for k in axes]) for o in second]
@@ -75,7 +85,8 @@ class Geometry:
 
     def to_physical(self, directions: tuple[int, ...], reference: Callable[[Orders], int]) -> int:
         """`derivative` applied to given reference derivatives, one index at a time."""
-        graph, axes = self.graph, range(self.dim)
+        graph = self.graph
+        axes = range(self.dim)
 
         def along(direction: int, parts: list[int]) -> int:
             return graph.dot([row[direction] for row in self.inverse], parts)

@@ -1,13 +1,21 @@
 """A graph of scalar operations in which equal expressions are one node."""
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.special
 
+#: The name of a leaf: its kind, and then whatever tells it from others of that kind.
+Key = tuple[Any, ...]
+#: Gives the value of each leaf, as a number, an array or an `Interval`.
+LeafValues = Callable[[Key], Any]
+#: Gives the values of some nodes from those of the leaves.
+Evaluator = Callable[[LeafValues], list[Any]]
+
 #: What a node's value may vary with, as bits: the place, or the stage of a step.
-PLACE, STAGE = 1, 2
+PLACE = 1
+STAGE = 2
 
 
 def _test(compare: Callable[..., Any]) -> Callable[..., Any]:
@@ -58,7 +66,8 @@ class Graph:
         self.nodes: list[tuple[Any, ...]] = []
         self.varies: list[int] = []
         self._numbers: dict[tuple[Any, ...], int] = {}
-        self.zero, self.one = self.literal(0), self.literal(1)
+        self.zero = self.literal(0)
+        self.one = self.literal(1)
 
     def _intern(self, node: tuple[Any, ...], varies: int) -> int:
         number = self._numbers.setdefault(node, len(self.nodes))
@@ -70,7 +79,7 @@ class Graph:
     def literal(self, value: float) -> int:
         return self._intern(("literal", float(value)), 0)
 
-    def leaf(self, key: Hashable, varies: int) -> int:
+    def leaf(self, key: Key, varies: int) -> int:
         return self._intern(("leaf", key), varies)
 
     def value(self, node: int) -> float | None:
@@ -108,29 +117,31 @@ class Graph:
             return self.negated(a)
         if operation == "select":
             test = self.value(a)
-            return b if b == c or test else c if test == 0 else None
+            if b == c or test:
+                return b
+            return c if test == 0 else None
         if operation in _EXTREMA:
             return a if a == b else None
         if operation not in ("add", "sub", "mul", "div"):
             return None
-        not_a, not_b = self.negated(a), self.negated(b)
+        minus_a, minus_b = self.negated(a), self.negated(b)
         if operation in ("mul", "div"):
             if a == self.zero or b == self.one:
                 return a
             if operation == "mul" and (b == self.zero or a == self.one):
                 return b
-            if not_a is not None:
-                return self("neg", self(operation, not_a, b))
-            return None if not_b is None else self("neg", self(operation, a, not_b))
+            if minus_a is not None:
+                return self("neg", self(operation, minus_a, b))
+            return None if minus_b is None else self("neg", self(operation, a, minus_b))
         opposite = "sub" if operation == "add" else "add"
         if b == self.zero:
             return a
         if a == self.zero:
             return b if operation == "add" else self("neg", b)
-        if not_b is not None:
-            return self(opposite, a, not_b)
-        if not_a is not None:
-            return self("neg", self(opposite, not_a, b))
+        if minus_b is not None:
+            return self(opposite, a, minus_b)
+        if minus_a is not None:
+            return self("neg", self(opposite, minus_a, b))
         if operation == "sub" and a >= b:
             return self.zero if a == b else self("neg", self("sub", b, a))
         return None
@@ -146,7 +157,8 @@ class Graph:
 
     def needed(self, roots: Iterable[int], stop: Callable[[int], bool] | None = None) -> list[int]:
         """The nodes that `roots` are made from, in order, not looking beneath those in `stop`."""
-        seen, stack = set(), list(roots)
+        seen = set()
+        stack = list(roots)
         while stack:
             node = stack.pop()
             if node not in seen:
@@ -155,7 +167,12 @@ class Graph:
                     stack.extend(self.operands(node))
         return sorted(seen)
 
-    def reached_from(self, chosen: Callable[[Any], bool]) -> set[int]:
+    def placed_leaves(self, roots: Iterable[int]) -> list[Key]:
+        """The keys of the leaves under `roots` that vary from place to place but not with u."""
+        placed = [self.nodes[node] for node in self.needed(roots) if self.varies[node] == PLACE]
+        return [node[1] for node in placed if node[0] == "leaf"]
+
+    def reached_from(self, chosen: Callable[[Key], bool]) -> set[int]:
         """The nodes that are made from a leaf whose key is `chosen`."""
         reached: set[int] = set()
         for node, (operation, *operands) in enumerate(self.nodes):
@@ -165,7 +182,7 @@ class Graph:
                 reached.add(node)
         return reached
 
-    def zeros(self, chosen: Callable[[Any], bool]) -> set[int]:
+    def zeros(self, chosen: Callable[[Key], bool]) -> set[int]:
         """Nodes that are zero, if finite, whenever the leaves whose keys are `chosen` are."""
         zeros = {self.zero}
         for node, (operation, *operands) in enumerate(self.nodes):
@@ -180,22 +197,21 @@ class Graph:
                 zeros.add(node)
         return zeros
 
-    def evaluator(
-        self, roots: Sequence[int], given: Collection[int] = ()
-    ) -> Callable[[Callable[[Any], Any]], list[Any]]:
+    def evaluator(self, roots: Sequence[int], given: Collection[int] = ()) -> Evaluator:
         """A function that gives the values of `roots`, given one for the leaves' values.
 
         The nodes in `given` count as leaves with the keys ("given", node).
         """
         order = self.needed(roots, stop=given.__contains__)
         nodes = {n: ("leaf", ("given", n)) if n in given else self.nodes[n] for n in order}
+        # A value is dropped after its last use, which keeps few arrays in memory.
         last_use = {k: node for node in order if node not in given for k in self.operands(node)}
         spent: dict[int, list[int]] = {node: [] for node in order}
         for operand in last_use.keys() - set(roots):
             spent[last_use[operand]].append(operand)
         program = [(node, nodes[node][0], nodes[node][1:], spent[node]) for node in order]
 
-        def evaluate(leaf: Callable[[Any], Any]) -> list[Any]:
+        def evaluate(leaf: LeafValues) -> list[Any]:
             values: dict[int, Any] = {}
             with np.errstate(all="ignore"):
                 for node, operation, operands, dead in program:

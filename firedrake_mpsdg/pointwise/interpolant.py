@@ -1,9 +1,10 @@
 """The polynomial through a function of the unknown at the nodes of a cell, as a UFL terminal."""
 
 from collections.abc import Callable
-from typing import Any
 
 import ufl
+
+from .._types import Expr, FunctionSpace
 
 
 class Interpolant(ufl.Coefficient):
@@ -19,11 +20,14 @@ class Interpolant(ufl.Coefficient):
         The side of a facet whose nodes count; None in a cell or on a wall.
     """
 
-    def __init__(self, space: Any, formula: Callable[[Any], Any], side: str | None) -> None:
+    def __init__(
+        self, space: FunctionSpace, formula: Callable[[Expr], Expr], side: str | None
+    ) -> None:
         super().__init__(space)
-        self.formula, self.side = formula, side
+        self.formula = formula
+        self.side = side
 
-    def derivative(self, order: int, of: Any = None) -> Any:
+    def derivative(self, order: int, of: Expr | None = None) -> Expr:
         """The value, the gradient or the Hessian on its side; or those `of` another function."""
         result = self if of is None else of
         for _ in range(order):

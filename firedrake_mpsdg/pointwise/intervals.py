@@ -41,7 +41,7 @@ class Interval(np.lib.mixins.NDArrayOperatorsMixin):
         radius = apply((self.high - self.low) / 2, abs(factors))
         return Interval(middle - radius, middle + radius)
 
-    def __array_ufunc__(self, function: Any, method: str, *operands: Any) -> "Interval":  # type: ignore[override]
+    def __array_ufunc__(self, function: np.ufunc, method: str, *operands: Any) -> "Interval":  # type: ignore[override]
         if function is np.multiply and operands[0] is operands[1]:
             return _absolute(self).map(np.square)
         parts = [Interval.of(operand) for operand in operands]
@@ -49,12 +49,12 @@ class Interval(np.lib.mixins.NDArrayOperatorsMixin):
             return Interval(function(*[p.low for p in parts]), function(*[p.high for p in parts]))
         return _RULES[function](*parts) if function in _RULES else Interval(np.nan, np.nan)
 
-    def __array_function__(self, function: Any, types: Any, operands: Any, keywords: Any) -> Any:
+    def __array_function__(self, function: object, types: Any, operands: Any, keywords: Any) -> Any:
         if function is not np.where:
             return NotImplemented
         test, yes, no = map(Interval.of, operands)
 
-        def pick(a: Any, b: Any, either: Any) -> Any:
+        def pick(a: Any, b: Any, either: np.ufunc) -> Any:
             return np.where(test.low > 0, a, np.where(test.high == 0, b, either(a, b)))
 
         return Interval(pick(yes.low, no.low, np.minimum), pick(yes.high, no.high, np.maximum))
@@ -64,12 +64,12 @@ def _spanning(*values: Any) -> Interval:
     return Interval(functools.reduce(np.minimum, values), functools.reduce(np.maximum, values))
 
 
-def _at_corners(function: Any, a: Interval, b: Interval) -> Interval:
+def _at_corners(function: np.ufunc, a: Interval, b: Interval) -> Interval:
     ends = [(x.low,) if x.high is x.low else (x.low, x.high) for x in (a, b)]
     return _spanning(*[function(x, y) for x in ends[0] for y in ends[1]])
 
 
-def _undefined(where: Any, a: Interval) -> Interval:
+def _undefined(where: np.ndarray, a: Interval) -> Interval:
     return a.map(lambda end: np.where(where, np.nan, end))
 
 
@@ -84,16 +84,19 @@ def _divide(a: Interval, b: Interval) -> Interval:
 def _power(a: Interval, b: Interval) -> Interval:
     """A power is monotone in each operand, except that the base may pass through zero."""
     through = np.where((a.low < 0) & (a.high > 0), 0.0, a.low)
-    corners, inner = _at_corners(np.power, a, b), np.power(through, b.low)
+    corners = _at_corners(np.power, a, b)
+    inner = np.power(through, b.low)
     spread = _spanning(corners.low, corners.high, inner)
     return _undefined((a.low < 0) & ((b.low < b.high) | ((a.high >= 0) & (b.low < 0))), spread)
 
 
-def _passes(a: Interval, point: float, period: float) -> Any:
+def _passes(a: Interval, point: float, period: float) -> np.ndarray:
+    """Whether the interval holds `point` plus some multiple of `period`."""
     return np.floor((a.high - point) / period) >= np.ceil((a.low - point) / period)
 
 
-def _wave(function: Any, crest: float, a: Interval) -> Interval:
+def _wave(function: np.ufunc, crest: float, a: Interval) -> Interval:
+    """Enclose a sine or a cosine, which is 1 at `crest`."""
     ends = _spanning(function(a.low), function(a.high))
     return Interval(
         np.where(_passes(a, crest + np.pi, 2 * np.pi), -1.0, ends.low),
@@ -101,7 +104,8 @@ def _wave(function: Any, crest: float, a: Interval) -> Interval:
     )
 
 
-def _truth(surely: Any, surely_not: Any) -> Interval:
+def _truth(surely: np.ndarray, surely_not: np.ndarray) -> Interval:
+    """Enclose a comparison, which gives 1 or 0. If neither is sure, that is [0, 1]."""
     return Interval(1.0 * surely, 1.0 - surely_not)
 
 
@@ -109,6 +113,7 @@ def _equal(a: Interval, b: Interval) -> Interval:
     return _truth((a.low >= b.high) & (a.high <= b.low), (a.low > b.high) | (a.high < b.low))
 
 
+#: These never decrease in any operand, so they map ends to ends.
 _RISING = {np.add, np.minimum, np.maximum, np.sqrt, np.exp, np.log, np.sinh, np.tanh}
 _RISING |= {np.arcsin, np.arctan, scipy.special.erf}
 _RULES: dict[Any, Callable[..., Any]] = {

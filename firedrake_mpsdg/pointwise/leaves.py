@@ -1,20 +1,20 @@
 """The values of a graph's leaves that do not depend on the unknown."""
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import firedrake as fd
 import numpy as np
 
-from ..element import cube
+from .._types import Expr
 from ..mesh.cells import Cells, Sites
-from .fields import on_grid
+from .fields import at_points
+from .graph import Key, LeafValues
 from .translate import Translator
 from .wall_fields import on_facets_only
 
 
-def is_cellwise(field: Any, cells: Cells) -> bool:
+def is_cellwise(field: Expr, cells: Cells) -> bool:
     """Whether `field` is a `Function` whose row c of unknowns is its value throughout cell c.
 
     One unknown a cell is not enough: the basis function may be a bubble or be scaled by the cell's
@@ -34,7 +34,7 @@ def is_cellwise(field: Any, cells: Cells) -> bool:
     )
 
 
-def _is_piecewise_constant(element: Any) -> bool:
+def _is_piecewise_constant(element: fd.FiniteElementBase) -> bool:
     if type(element) is fd.TensorProductElement:
         return all(map(_is_piecewise_constant, element.factor_elements))
     return (
@@ -45,29 +45,15 @@ def _is_piecewise_constant(element: Any) -> bool:
 
 
 class Leaves:
-    """Supplies geometry, fields and scalars at the points of a grid on cells or on faces.
+    """Supplies geometry, fields and scalars at reference `points` [point, axis] of each site."""
 
-    Parameters
-    ----------
-    line
-        The grid's coordinates along one axis, symmetric about ½.
-    on_face
-        Whether the first axis has the single coordinate 1 instead.
-    """
-
-    def __init__(self, cells: Cells, source: Translator, line: np.ndarray, on_face: bool) -> None:
-        self._cells, self._source = cells, source
-        self.axes = [np.ones(1) if on_face else line, *[line] * (cells.dim - 1)]
-        # Fields are evaluated on a grid that holds these points whatever the frame.
-        self._line = np.union1d(line, [0.0, 1.0]) if on_face else line
-        shape = (len(self._line),) * cells.dim
-        self._points = np.ravel_multi_index(
-            np.ix_(*[np.searchsorted(self._line, axis) for axis in self.axes]), shape
-        ).ravel()
-        self._orders = cells.frames.permutations(len(self._line))[:, self._points]
+    def __init__(self, cells: Cells, source: Translator, points: np.ndarray) -> None:
+        self._cells = cells
+        self._source = source
+        self._points = points
         self._fields: list[np.ndarray] = []
         self._tables: dict[tuple[int, ...], np.ndarray] = {}
-        self.count = len(self._points)
+        self.count = len(points)
 
     def load(self) -> None:
         """Collective. Take in the present values of the fields."""
@@ -76,27 +62,32 @@ class Leaves:
     def unload(self) -> None:
         self._fields = []
 
-    def _evaluate(self, field: Any) -> np.ndarray:
+    def _evaluate(self, field: Expr) -> np.ndarray:
         """The values as an array [cell, point, entry], with one point if they are constant."""
-        cells, size = self._cells, int(np.prod(field.ufl_shape))
+        cells = self._cells
+        size = int(np.prod(field.ufl_shape))
         if is_cellwise(field, cells):
             values = np.asarray(field.dat.data_ro_with_halos, dtype=float)
             return values.reshape(cells.total, 1, size)
-        return on_grid(cells, field, self._line)
+        # The orbit holds the points whatever the frame.
+        orbit, _ = cells.frames.orbit(self._points)
+        return at_points(cells, field, orbit)
 
     def scalar(self, number: int) -> float:
         item = self._source.scalars[number]
-        return item if isinstance(item, float) else float(item[0].values()[item[1]])
+        if isinstance(item, float):
+            return item
+        constant, entry = item
+        return float(constant.values()[entry])
 
     def table(self, orders: tuple[int, ...]) -> np.ndarray:
         """A derivative of the powers in a cell's map, as an array [power, point]."""
         if orders not in self._tables:
-            degree = self._cells.shapes.degree
-            parts = [cube.powers(x, degree, k) for x, k in zip(self.axes, orders, strict=True)]
-            self._tables[orders] = np.ascontiguousarray(cube.tensor(*parts).T)
+            powers = self._cells.element.powers(self._points, self._cells.shapes.degree, orders)
+            self._tables[orders] = np.ascontiguousarray(powers.T)
         return self._tables[orders]
 
-    def at(self, sites: Sites) -> Callable[[tuple[Any, ...]], Any]:
+    def at(self, sites: Sites) -> LeafValues:
         """A function that gives a leaf's values as an array that broadcasts to [site, point].
 
         It also knows ("map", side, component), the coefficients of the cells' maps.
@@ -109,8 +100,9 @@ class Leaves:
 
         @functools.cache
         def rows(side: int) -> np.ndarray:
-            starts = (sites.cells[side] * np.intp(len(self._line) ** cells.dim)).repeat(self.count)
-            points = self._orders.take(sites.frames[side], axis=0)
+            orbit, orders = cells.frames.orbit(self._points)
+            starts = (sites.cells[side] * np.intp(len(orbit))).repeat(self.count)
+            points = orders.take(sites.frames[side], axis=0)
             return points + starts.reshape(points.shape)
 
         @functools.cache
@@ -121,11 +113,11 @@ class Leaves:
             values = values.reshape(-1, values.shape[2]).take(rows(side), axis=0)
             if on_facets_only(self._source.fields[number]):
                 faces = cells.element_faces(sites.cells[side], sites.frames[side])
-                by_face = np.stack(np.split(values, 2 * cells.dim, axis=2))
+                by_face = np.stack(np.split(values, cells.element.face_count, axis=2))
                 return by_face[faces, np.arange(len(faces))]
             return values
 
-        def leaf(key: tuple[Any, ...]) -> Any:
+        def leaf(key: Key) -> Any:
             kind, side = key[:2]
             if kind == "scalar":
                 return self.scalar(key[1])
@@ -133,10 +125,9 @@ class Leaves:
                 return maps(side)[key[2]]
             if kind == "x":
                 return maps(side)[key[2]] @ self.table(key[3])
-            here, frames = sites.cells[side], sites.frames[side]
             if kind == "face":
-                axis, far = divmod(cells.element_faces(here, frames), 2)
-                return ((axis == key[2]) * (2.0 * far - 1))[:, None]
+                faces = cells.element_faces(sites.cells[side], sites.frames[side])
+                return cells.element.normals[:, key[2], None].astype(float)[faces]
             return field(side, key[2])[:, :, key[3]]
 
         return leaf

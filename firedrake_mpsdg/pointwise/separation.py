@@ -1,43 +1,43 @@
 """An expression as a sum of products, with what varies in space kept apart from u or t."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 
+from .._types import Expr, Function
 from .dependencies import depends_on, is_zero, nodes
 
 #: Maps each factor to the part that multiplies it.
-Products = dict[Any, Any]
+Products = dict[Expr, Expr]
 
 _ONE = ufl.as_ufl(1)
 #: A product of sums with more terms than this stays one factor, since each term costs a kernel.
 _MOST_TERMS = 8
 
 
-def varies_in_space(node: Any, u: Any) -> bool:
+def varies_in_space(node: Expr, u: Function) -> bool:
     """Whether a terminal other than u varies in space."""
     if isinstance(node, fd.Function):
         return node is not u and node.ufl_element().family() != "Real"
     return isinstance(node, classes.GeometricQuantity)
 
 
-def is_placed(expression: Any, u: Any) -> bool:
+def is_placed(expression: Expr, u: Function) -> bool:
     """Whether an expression varies in space for one and the same u."""
     return any(varies_in_space(node, u) for node in nodes(expression))
 
 
-def separated(expression: Any, variable: Any, u: Any) -> list[tuple[Any, Any]]:
+def separated(expression: Expr, variable: Expr, u: Function) -> list[tuple[Expr, Expr]]:
     """Pairs (a, B) whose products add up to `expression`. Each B is free of `variable`.
 
     Each a is a scalar. It is the same all over the mesh, unless the formula does not allow that.
     """
     if not depends_on(expression, variable):
         return [(_ONE, expression)]
-    expression, shape = expand_derivatives(expression), expression.ufl_shape
+    shape = expression.ufl_shape
+    expression = expand_derivatives(expression)
     entries = [expression[index] if shape else expression for index in np.ndindex(shape)]
     split = [_split(expand_indices(entry), variable, u) for entry in entries]
     pairs = []
@@ -49,8 +49,10 @@ def separated(expression: Any, variable: Any, u: Any) -> list[tuple[Any, Any]]:
     return [(factor, part) for factor, part in pairs if not is_zero(part)]
 
 
-def _split(e: Any, variable: Any, u: Any) -> Products:
-    def split(part: Any) -> Products:
+def _split(e: Expr, variable: Expr, u: Function) -> Products:
+    """Separate a scalar with no free indices. What does not come apart is one factor."""
+
+    def split(part: Expr) -> Products:
         return _split(part, variable, u)
 
     if not depends_on(e, variable):
@@ -73,7 +75,7 @@ def _split(e: Any, variable: Any, u: Any) -> Products:
     return {e: _ONE} if whole else products
 
 
-def _cases(e: Any, variable: Any, u: Any) -> list[Products]:
+def _cases(e: Expr, variable: Expr, u: Function) -> list[Products]:
     """The two branches of a conditional, each zero where the other holds."""
     test, yes, no = e.ufl_operands
     if isinstance(test, (classes.AndCondition, classes.OrCondition)) and is_placed(test, u):
@@ -82,18 +84,17 @@ def _cases(e: Any, variable: Any, u: Any) -> list[Products]:
         both = isinstance(test, classes.AndCondition)
         nested = ufl.conditional(first, *((inner, no) if both else (yes, inner)))
         return [_split(nested, variable, u)]
-    cases = []
-    for branch, order in ((yes, 1), (no, -1)):
 
-        def only(value: Any, order: int = order) -> Any:
-            return ufl.conditional(test, *(value, 0)[::order])
+    def branch(expression: Expr, holds: bool) -> Products:
+        def only(value: Expr) -> Expr:
+            return ufl.conditional(test, value, 0) if holds else ufl.conditional(test, 0, value)
 
-        products = _split(branch, variable, u).items()
+        products = _split(expression, variable, u).items()
         if depends_on(test, variable):
-            cases.append({only(factor): part for factor, part in products})
-        else:
-            cases.append({factor: only(part) for factor, part in products})
-    return cases
+            return {only(factor): part for factor, part in products}
+        return {factor: only(part) for factor, part in products}
+
+    return [branch(yes, holds=True), branch(no, holds=False)]
 
 
 def _sum(*terms: Products) -> Products:

@@ -21,6 +21,7 @@ class Algebra:
         self.graph = graph
 
     def of(self, node: int) -> Terms:
+        """The terms of a single node."""
         graph = self.graph
         if node == graph.zero:
             return {}
@@ -49,7 +50,8 @@ class Algebra:
         return parts.get(None, self.graph.zero)
 
     def add(self, left: Terms, right: Terms) -> Terms:
-        graph, total = self.graph, dict(left)
+        graph = self.graph
+        total = dict(left)
         for key, fixed in right.items():
             total[key] = graph("add", total.get(key, graph.zero), fixed)
         total = {key: fixed for key, fixed in total.items() if fixed != graph.zero}
@@ -69,6 +71,7 @@ class Algebra:
     def multiply(self, left: Terms, right: Terms) -> Terms:
         graph = self.graph
         if all(any(key[1] is not None for key in factor) for factor in (left, right)):
+            # A term holds one derivative of u, so the factor with no test function becomes a node.
             tested = any(key[2] is not None for key in left)
             left, right = (right, left) if tested else (left, right)
             left = self.of(self.node(left))

@@ -2,7 +2,7 @@
 
 The leaves of the graph, besides those of `Geometry`:
 
-("u", side, orders)         a reference derivative of the unknown, in units of `UNITS`
+("u", side, orders)         a reference derivative of the unknown, in units of `Translator.unit`
 ("u", side, orders, node)   the same of an `Interpolant`, whose formula is that node of the graph
 ("field", side, k, entry)   an entry of `fields[k]`, which Firedrake evaluates
 ("face", side, axis)        an entry of the reference normal, in Firedrake's frame
@@ -20,17 +20,13 @@ from ufl import classes as ufl
 from ufl.algorithms import expand_derivatives
 
 from .. import _firedrake
-from ..element import cube
+from .._types import Constant, Expr, Function
 from ..mesh.cells import Cells
 from .dependencies import nodes
 from .geometry import Geometry, Orders
 from .graph import PLACE, STAGE, Graph
 from .interpolant import Interpolant
 from .terms import Algebra, Terms
-
-_GAP = cube.NODES[2] - cube.NODES[1]
-#: Derivatives of u and v are leaves in these units, in which they are plain differences of nodes.
-UNITS = (1.0, 1 / (2 * _GAP), 1 / _GAP**2)
 
 _FUNCTIONS = {
     **{getattr(ufl, name.title()): name for name in ("sqrt", "exp", "erf", "atan2")},
@@ -49,6 +45,8 @@ _FUNCTIONS = {
     ufl.LE: "at_most",
     ufl.EQ: "equal",
 }
+#: Powers up to this are multiplied out. Each squaring doubles the rounding error.
+_MOST_POWER = 16
 
 
 class Unsupported(Exception):
@@ -70,21 +68,28 @@ class Translator:
     """
 
     def __init__(
-        self, cells: Cells, unknown: Any = None, changing: Sequence[Any] = (), gather: bool = True
+        self,
+        cells: Cells,
+        unknown: Function | None = None,
+        changing: Sequence[Constant] = (),
+        gather: bool = True,
     ) -> None:
         self.graph = Graph()
         self.algebra = Algebra(self.graph)
-        self.sides = [Geometry(self.graph, cells.dim, s, cells.shapes.degree) for s in (0, 1)]
-        self.fields: list[Any] = []
+        self.sides = [Geometry(self.graph, cells.element, s, cells.shapes.degree) for s in (0, 1)]
+        self._units = cells.element.derivative_units
+        self.fields: list[Expr] = []
         self.scalars: list[Any] = []
-        self.formulas: dict[Interpolant, Any] = {}
+        self.formulas: dict[Interpolant, Expr] = {}
         self._continuous = cells.shapes.continuous
-        self._unknown, self._changing, self._gather = unknown, changing, gather
+        self._unknown = unknown
+        self._changing = changing
+        self._gather = gather
         self._known: dict[Hashable, Terms] = {}
         self._numbers: dict[Hashable, int] = {}
-        self._alive: list[Any] = []
+        self._alive: list[Expr] = []
 
-    def __call__(self, expression: Any) -> list[Terms]:
+    def __call__(self, expression: Expr) -> list[Terms]:
         """The terms of each entry of the expression."""
         expression = expand_derivatives(expression)
         self._alive.append(expression)  # `_known` is keyed by id
@@ -95,30 +100,40 @@ class Translator:
         factors: dict[Any, int] = self.algebra.by_test(terms)
         if self._gather:
             return factors
-        graph, parts = self.graph, defaultdict(list)
+        graph = self.graph
+        parts = defaultdict(list)
         for (side, directions), factor in factors.items():
             for orders, share in self.sides[side].derivative(directions).items():
                 parts[side, orders].append(graph("mul", share, factor))
         return {key: self._in_units(graph.sum(part), key[1]) for key, part in parts.items()}
 
-    def _in_units(self, node: int, orders: Orders) -> int:
-        return self.graph("mul", node, self.graph.literal(math.prod(UNITS[k] for k in orders)))
+    def unit(self, orders: Orders) -> int:
+        """The node for the unit of a reference derivative of u or of the test function."""
+        return self.graph.literal(math.prod(self._units[k] for k in orders))
 
-    def changes(self, expression: Any) -> bool:
+    def _in_units(self, node: int, orders: Orders) -> int:
+        return self.graph("mul", node, self.unit(orders))
+
+    def changes(self, expression: Expr) -> bool:
         """Whether the expression may differ from stage to stage."""
         moving = [self._unknown, *self._changing]
         return any(node is other for node in nodes(expression) for other in moving)
 
-    def _visit(self, e: Any, entry: tuple[int, ...], bound: dict[int, int], side: int) -> Terms:
+    def _visit(self, e: Expr, entry: tuple[int, ...], bound: dict[int, int], side: int) -> Terms:
+        """The terms of one `entry` of `e` on one `side`, with its free indices as in `bound`."""
         free = () if isinstance(e, ufl.Condition) else e.ufl_free_indices
         indices = tuple(bound[i] for i in free)
         key = (id(e), entry, indices, side)
         if key not in self._known:
-            rule = self._terminal if not e.ufl_operands else self._structure
-            self._known[key] = rule(e, entry, bound, side)
+            if not e.ufl_operands or isinstance(e, ufl.Grad):
+                self._known[key] = self._terminal(e, entry, side)
+            else:
+                self._known[key] = self._structure(e, entry, bound, side)
         return self._known[key]
 
-    def _structure(self, e: Any, entry: tuple[int, ...], bound: dict[int, int], side: int) -> Terms:
+    def _structure(
+        self, e: Expr, entry: tuple[int, ...], bound: dict[int, int], side: int
+    ) -> Terms:
         """Indexing and restriction; what is left is arithmetic."""
         first, last = e.ufl_operands[0], e.ufl_operands[-1]
         if isinstance(e, ufl.Indexed):
@@ -139,14 +154,13 @@ class Translator:
             return self._visit(first, entry, bound, "+-".index(e.side()))
         if isinstance(e, (ufl.Variable, ufl.Conj, ufl.Real)):
             return self._visit(first, entry, bound, side)
-        if isinstance(e, ufl.Grad):
-            return self._terminal(e, entry, bound, side)
         return self._arithmetic(e, entry, bound, side)
 
     def _arithmetic(
-        self, e: Any, entry: tuple[int, ...], bound: dict[int, int], side: int
+        self, e: Expr, entry: tuple[int, ...], bound: dict[int, int], side: int
     ) -> Terms:
-        graph, algebra = self.graph, self.algebra
+        graph = self.graph
+        algebra = self.algebra
 
         def terms(k: int) -> Terms:
             operand = e.ufl_operands[k]
@@ -184,11 +198,11 @@ class Translator:
             return algebra.of(graph(_FUNCTIONS[type(e)], *map(node, range(len(e.ufl_operands)))))
         return self._field(e, entry, side)
 
-    def _power(self, base: int, exponent: Any, exponent_node: int) -> int:
+    def _power(self, base: int, exponent: Expr, exponent_node: int) -> int:
         """Small whole and half powers become products and square roots."""
         graph = self.graph
         power = float(exponent) if isinstance(exponent, ufl.ScalarValue) else math.inf
-        if abs(power) > 16 or (2 * power) % 1:
+        if abs(power) > _MOST_POWER or (2 * power) % 1:
             return graph("pow", base, exponent_node)
         result = graph.one
         for bit in f"{int(abs(power)):b}":
@@ -197,13 +211,17 @@ class Translator:
             result = graph("mul", result, graph("sqrt", base))
         return result if power >= 0 else graph("div", graph.one, result)
 
-    def _terminal(self, e: Any, entry: tuple[int, ...], bound: dict[int, int], side: int) -> Terms:
-        graph, of, core = self.graph, self.algebra.of, e
+    def _terminal(self, e: Expr, entry: tuple[int, ...], side: int) -> Terms:
+        """A terminal of UFL, or a derivative of one."""
+        graph = self.graph
+        of = self.algebra.of
+        core = e
         while isinstance(core, ufl.Grad):
             core = core.ufl_operands[0]
         if core is self._unknown or isinstance(core, ufl.Argument):
             return self._derivative(core is self._unknown, entry, side)
         if isinstance(core, Interpolant):
+            assert self._unknown is not None
             if core not in self.formulas:
                 nodal = self._unknown(core.side) if core.side else self._unknown
                 self.formulas[core] = expand_derivatives(core.formula(nodal))
@@ -258,7 +276,7 @@ class Translator:
             if factor != graph.zero
         }
 
-    def _field(self, e: Any, entry: tuple[int, ...], side: int) -> Terms:
+    def _field(self, e: Expr, entry: tuple[int, ...], side: int) -> Terms:
         if e.ufl_free_indices or any(isinstance(node, ufl.Argument) for node in nodes(e)):
             raise Unsupported(f"{type(e).__name__} of a test function or of free indices")
         flat = int(np.ravel_multi_index(entry, e.ufl_shape)) if entry else 0
@@ -266,6 +284,7 @@ class Translator:
         return self.algebra.of(self.graph.leaf(key, PLACE))
 
     def _number(self, items: list[Any], key: Hashable, item: Any) -> int:
+        """The place of `item` in `items`, to which it is added if its `key` is new."""
         if key not in self._numbers:
             self._numbers[key] = len(items)
             items.append(item)

@@ -1,12 +1,13 @@
 """What has values on facets alone, such as `FacetArea` or a `Function` in a trace space."""
 
-from typing import Any
+from collections.abc import Callable
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from .. import _firedrake
+from .._types import Expr
 from ..mesh.cells import Cells
 
 #: These are constant on each facet.
@@ -16,12 +17,24 @@ _FACET_CONSTANTS = (
     ufl.classes.MinFacetEdgeLength,
     ufl.classes.MaxFacetEdgeLength,
 )
+#: Off a face, a node's weight is zero but for rounding: less than this part of the largest.
+_OFF_FACE = 1e-10
 
 
-def on_facets_only(field: Any) -> bool:
+def on_facets_only(field: Expr) -> bool:
     if isinstance(field, fd.Function):
         return field.ufl_element().family() == "HDiv Trace"
     return isinstance(field, _FACET_CONSTANTS)
+
+
+def on_face_at_hand(cells: Cells, by_face: Expr) -> Expr:
+    """Of a value [face, ...] for each face, the one that the reference normal picks."""
+    normal = ufl.classes.ReferenceNormal(cells.mesh)
+    # No two outward normals make an acute angle.
+    return sum(
+        ufl.max_value(sum(entry * normal[axis] for axis, entry in enumerate(outward)), 0) * value
+        for outward, value in zip(cells.element.normals.tolist(), by_face, strict=True)
+    )
 
 
 class WallField:
@@ -34,46 +47,38 @@ class WallField:
         the face is a wall. `refresh` brings it up to date.
     """
 
-    def __init__(self, cells: Cells, field: Any) -> None:
-        mesh, dim = cells.mesh, cells.dim
+    def __init__(self, cells: Cells, field: Expr) -> None:
+        mesh = cells.mesh
+        element = cells.element
         entries = ufl.as_vector([field[index] for index in np.ndindex(field.ufl_shape)])
         degree = int(np.max(field.ufl_element().degree())) if isinstance(field, fd.Function) else 0
         # From degree 1 on, the element has nodes on the faces.
         degree = max(degree, 1)
+        shape = element.face_count, len(entries)
         space = fd.TensorFunctionSpace(
-            mesh,
-            "DG" if dim == 1 else "DQ",
-            degree,
-            variant="equispaced",
-            shape=(2 * dim, len(entries)),
+            mesh, element.family, degree, variant="equispaced", shape=shape
         )
         self.function = fd.Function(space)
-        normal = ufl.classes.ReferenceNormal(mesh)
-        at_hand = [ufl.max_value(sign * normal[a], 0) for a in range(dim) for sign in (-1, 1)]
-        test = ufl.dot(ufl.as_vector(at_hand), fd.TestFunction(space))
+        tests = fd.TestFunction(space)
+        test = on_face_at_hand(cells, [tests[face, :] for face in range(element.face_count)])
 
         # A rule whose points are the nodes gives each node's value, times a weight.
-        line = np.linspace(0, 1, degree + 1)
+        rule = element.lattice(degree)
         kinds = ("_vert", "_top", "_bottom") if mesh.extruded else ("",)
 
-        def on_walls(values: Any) -> Any:
-            form = 0
-            for kind in (f"exterior_facet{kind}" for kind in kinds):
-                rule = _firedrake.product_rule(mesh, kind, line, np.ones_like(line))
-                measure = ufl.Measure(kind, mesh, metadata={"quadrature_rule": rule})
-                form += ufl.dot(values, test) * measure
-            return _firedrake.one_form_assembler(form)
+        def on_walls(values: Expr) -> Callable[..., fd.Cofunction]:
+            measures = [_firedrake.measure(mesh, f"exterior_facet{kind}", rule) for kind in kinds]
+            return _firedrake.one_form_assembler(sum(ufl.dot(values, test) * ds for ds in measures))
 
         self._totals = fd.Cofunction(space.dual())
         self._assemble = on_walls(entries)
         on_walls(ufl.as_vector([1.0] * len(entries)))(tensor=self._totals)
         self._weights = self._totals.dat.data_ro.copy()
-        by_cell = self._weights.reshape(cells.count, (degree + 1) ** dim, 2 * dim * len(entries))
-        # Off the face, a node's weight is zero but for rounding.
-        on_face = by_cell > 1e-10 * by_cell.max(axis=1, keepdims=True)
+        by_cell = self._weights.reshape(cells.count, len(rule.in_cell), np.prod(shape))
+        on_face = by_cell > _OFF_FACE * by_cell.max(axis=1, keepdims=True)
         self._on_face = on_face.reshape(self._weights.shape)
 
     def refresh(self) -> None:
-        """Collective."""
+        """Collective. Take in the present values of the field."""
         totals = self._assemble(tensor=self._totals).dat.data_ro
         np.divide(totals, self._weights, out=self.function.dat.data, where=self._on_face)

@@ -6,7 +6,10 @@ from ..errors import InputError
 
 
 def refuse_if_recording(name: str) -> None:
-    """The tape does not see our writes to u, so a gradient would leave them out in silence."""
+    """Raise an error if pyadjoint is recording.
+
+    The tape does not see our writes to u, so a gradient would leave them out in silence.
+    """
     if annotate_tape():
         raise InputError(
             f"pyadjoint is recording, but it cannot differentiate {name}, and its gradients would "

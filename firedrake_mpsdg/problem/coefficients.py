@@ -1,21 +1,20 @@
 """What the user gives as a coefficient, turned into UFL of the right shape."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
 
 from .. import _firedrake
+from .._types import Coefficient, Expr, Function, Mesh
 from ..errors import InputError, InputTypeError
 from ..pointwise.dependencies import depends_on, inputs, nodes
 from ..pointwise.wall_fields import on_facets_only
 from .views import evaluable, in_terms_of
 
 
-def expression(name: str, value: Any) -> Any:
-    """Plain numbers become `Constant`s, so that a sweep over them compiles nothing new."""
+def expression(name: str, value: Coefficient) -> Expr:
+    """`value` as UFL. Numbers become `Constant`s, so that a sweep over them compiles nothing."""
     if isinstance(value, ufl.core.expr.Expr) and not isinstance(value, ufl.classes.Condition):
         if value.ufl_free_indices or any(isinstance(n, ufl.Argument) for n in nodes(value)):
             raise InputError(
@@ -34,7 +33,7 @@ def expression(name: str, value: Any) -> Any:
     return fd.Constant(numbers.astype(float))
 
 
-def _tensor(name: str, value: Any) -> Any:
+def _tensor(name: str, value: Coefficient) -> Expr:
     if isinstance(value, (list, tuple, np.ndarray)):
         try:
             return expression(name, ufl.as_tensor(value))
@@ -46,33 +45,33 @@ def _tensor(name: str, value: Any) -> Any:
     )
 
 
-def _wrong_shape(name: str, value: Any, wanted: str) -> InputError:
+def _wrong_shape(name: str, value: Expr, wanted: str) -> InputError:
     return InputError(f"{name} has shape {value.ufl_shape}; give {wanted}.")
 
 
-def scalar(name: str, value: Any) -> Any:
+def scalar(name: str, value: Coefficient) -> Expr:
     value = expression(name, value)
     if value.ufl_shape:
         raise _wrong_shape(name, value, "a scalar")
     return value
 
 
-def _absent(value: Any) -> bool:
+def _absent(value: Coefficient) -> bool:
     return value is None or (isinstance(value, (int, float)) and value == 0)
 
 
-def source(value: Any) -> Any:
+def source(value: Coefficient) -> Expr:
     return ufl.zero() if _absent(value) else scalar("The source", value)
 
 
-def diffusivity(value: Any, dim: int) -> Any:
+def diffusivity(value: Coefficient, dim: int) -> Expr:
     value = ufl.zero() if _absent(value) else expression("The diffusivity", value)
     if value.ufl_shape not in ((), (dim, dim)):
         raise _wrong_shape("The diffusivity", value, f"a scalar or a {dim}×{dim} matrix")
     return value
 
 
-def flux(value: Any, dim: int) -> Any:
+def flux(value: Coefficient, dim: int) -> Expr:
     value = ufl.zero(dim) if _absent(value) else expression("The flux", value)
     if dim == 1 and not value.ufl_shape:
         return ufl.as_vector([value])
@@ -81,7 +80,9 @@ def flux(value: Any, dim: int) -> Any:
     return value
 
 
-def plain(name: str, value: Any, u: Any, *, on_wall: bool = False, once: bool = False) -> Any:
+def plain(
+    name: str, value: Expr, u: Function, *, on_wall: bool = False, once: bool = False
+) -> Expr:
     """Collective. Check what a coefficient is made of, and write it in the terms that we evaluate.
 
     Derivatives and tensor algebra are spelt out. `once` says that only its present value counts.
@@ -105,7 +106,7 @@ def plain(name: str, value: Any, u: Any, *, on_wall: bool = False, once: bool = 
     return value
 
 
-def _check_part(name: str, node: Any, mesh: Any) -> None:
+def _check_part(name: str, node: Expr, mesh: Mesh) -> None:
     kinds = ufl.classes
     symbol = isinstance(node, (kinds.Coefficient, kinds.Constant))
     if symbol and not isinstance(node, fd.Function):
@@ -128,7 +129,7 @@ def _check_part(name: str, node: Any, mesh: Any) -> None:
         )
 
 
-def _without_operators(name: str, value: Any, once: bool) -> Any:
+def _without_operators(name: str, value: Expr, once: bool) -> Expr:
     """Collective. Assemble each `interpolate(...)` or external operator whose value is fixed."""
     operator = next((n for n in nodes(value) if isinstance(n, ufl.classes.BaseFormOperator)), None)
     if operator is None:

@@ -1,17 +1,25 @@
 """Boundary conditions. Throughout, n is the outward normal."""
 
+import copy
 import numbers
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping, Sequence
 
+from .._types import Coefficient, Expr
 from ..errors import InputTypeError, checked_keywords
 from .coefficients import scalar
+
+SubDomain = int | str | Sequence[int | str]
+#: Rewrites an expression in another unknown.
+Substitution = Callable[[Expr], Expr]
 
 
 class Condition:
     """A condition on part of the boundary, named as for Firedrake's `DirichletBC`."""
 
-    def __init__(self, sub_domain: Any) -> None:
-        names = list(sub_domain) if isinstance(sub_domain, (tuple, list, range)) else [sub_domain]
+    def __init__(self, sub_domain: SubDomain) -> None:
+        names: list = (
+            list(sub_domain) if isinstance(sub_domain, (tuple, list, range)) else [sub_domain]
+        )
         if not names or not all(isinstance(name, (str, numbers.Integral)) for name in names):
             raise InputTypeError(
                 f"sub_domain is {sub_domain!r}; give a boundary tag, a tuple of tags, "
@@ -21,14 +29,31 @@ class Condition:
         self.names = tuple(dict.fromkeys(n if isinstance(n, str) else int(n) for n in names))
 
     @property
-    def data(self) -> dict[str, Any]:
-        """The expressions that the condition holds, by name."""
+    def data(self) -> dict[str, Expr]:
+        """The expressions that the condition holds, by the names of their attributes."""
         return {}
 
     @property
-    def level(self) -> Any:
+    def level(self) -> Expr | None:
         """The value towards which the condition draws u, if it has one."""
         return None
+
+    def with_data(self, data: Mapping[str, Expr]) -> "Condition":
+        """A copy that holds these expressions in place of those of the same names.
+
+        It does not call `__init__`, since that of a subclass may take other arguments.
+        """
+        result = copy.copy(self)
+        for name, value in data.items():
+            setattr(result, name, value)
+        return result
+
+    def in_terms_of(self, substitute: Substitution, factor: Expr) -> "Condition":
+        """The same condition for a new unknown, which is the present one divided by `factor`.
+
+        `substitute` writes an expression in the new unknown.
+        """
+        return self.with_data({name: substitute(value) for name, value in self.data.items()})
 
     def __repr__(self) -> str:
         return f"{type(self).__name__} on {', '.join(map(str, self.names))}"
@@ -46,17 +71,20 @@ class Dirichlet(Condition):
     """
 
     @checked_keywords
-    def __init__(self, value: Any, sub_domain: Any) -> None:
+    def __init__(self, value: Coefficient, sub_domain: SubDomain) -> None:
         super().__init__(sub_domain)
         self.value = scalar("The Dirichlet value", value)
 
     @property
-    def data(self) -> dict[str, Any]:
+    def data(self) -> dict[str, Expr]:
         return {"value": self.value}
 
     @property
-    def level(self) -> Any:
+    def level(self) -> Expr | None:
         return self.value
+
+    def in_terms_of(self, substitute: Substitution, factor: Expr) -> Condition:
+        return self.with_data({"value": substitute(self.value) / factor})
 
 
 class Neumann(Condition):
@@ -71,12 +99,12 @@ class Neumann(Condition):
     """
 
     @checked_keywords
-    def __init__(self, inflow: Any, sub_domain: Any) -> None:
+    def __init__(self, inflow: Coefficient, sub_domain: SubDomain) -> None:
         super().__init__(sub_domain)
         self.inflow = scalar("The Neumann inflow", inflow)
 
     @property
-    def data(self) -> dict[str, Any]:
+    def data(self) -> dict[str, Expr]:
         return {"inflow": self.inflow}
 
 
@@ -94,18 +122,25 @@ class Robin(Condition):
     """
 
     @checked_keywords
-    def __init__(self, coefficient: Any, ambient: Any, sub_domain: Any) -> None:
+    def __init__(
+        self, coefficient: Coefficient, ambient: Coefficient, sub_domain: SubDomain
+    ) -> None:
         super().__init__(sub_domain)
         self.coefficient = scalar("The Robin coefficient", coefficient)
         self.ambient = scalar("The Robin ambient", ambient)
 
     @property
-    def data(self) -> dict[str, Any]:
+    def data(self) -> dict[str, Expr]:
         return {"coefficient": self.coefficient, "ambient": self.ambient}
 
     @property
-    def level(self) -> Any:
+    def level(self) -> Expr | None:
         return self.ambient
+
+    def in_terms_of(self, substitute: Substitution, factor: Expr) -> Condition:
+        coefficient = substitute(self.coefficient) * factor
+        ambient = substitute(self.ambient) / factor
+        return self.with_data({"coefficient": coefficient, "ambient": ambient})
 
 
 class Outflow(Condition):
@@ -118,5 +153,12 @@ class Outflow(Condition):
     """
 
     @checked_keywords
-    def __init__(self, sub_domain: Any) -> None:
+    def __init__(self, sub_domain: SubDomain) -> None:
         super().__init__(sub_domain)
+
+
+def as_list(bcs: Iterable[Condition] | Condition | None) -> list[Condition]:
+    """The user's `bcs`, which may be one condition or none, as a list. It is not yet checked."""
+    if bcs is None:
+        return []
+    return list(bcs) if isinstance(bcs, Iterable) else [bcs]

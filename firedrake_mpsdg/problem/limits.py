@@ -1,8 +1,11 @@
 """A range of values."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import numpy as np
+
+from .._types import UserBounds
 from ..errors import InputError, InputTypeError, real
 
 
@@ -30,6 +33,7 @@ class Limits(NamedTuple):
         return Limits(min(self.low, other[0]), max(self.high, other[1]))
 
     def holds(self, other: tuple[float, float], tolerance: float = 0.0) -> bool:
+        """Whether `other` lies within this range, widened by `tolerance`."""
         return self.low - tolerance <= other[0] and other[1] <= self.high + tolerance
 
     def clip(self, other: tuple[float, float]) -> "Limits":
@@ -42,7 +46,12 @@ class Limits(NamedTuple):
         pairs = zip(self, self.clip(other), strict=True)
         return Limits(*(own if math.isfinite(own) else given for own, given in pairs))
 
+    def samples(self) -> np.ndarray:
+        """The ends, the middle and the quarters: the values at which coefficients are checked."""
+        return np.linspace(self.low, self.high, 5)
+
     def for_user(self) -> tuple[float | None, float | None]:
+        """The pair (lo, hi), with None for an infinite end."""
         low, high = (end if math.isfinite(end) else None for end in self)
         return low, high
 
@@ -51,7 +60,7 @@ class Limits(NamedTuple):
 EMPTY = Limits(math.inf, -math.inf)
 
 
-def checked_bounds(bounds: Any) -> Limits:
+def checked_bounds(bounds: UserBounds | None) -> Limits:
     """The user's (lo, hi), or no bounds for None."""
     if bounds is None:
         return Limits()

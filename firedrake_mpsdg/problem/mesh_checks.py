@@ -1,16 +1,17 @@
 """Checks that a function space and its mesh are ones that the method can use."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
-from ..element import cube
+from .._types import Mesh
+from ..element import CELLS, DEGREE
 from ..errors import InputError, InputTypeError, MPSError, raise_on_all
-from ..mesh.cells import Cells, Sites
+from ..mesh.cells import Cells, Sites, element_on
 from ..pointwise.sampler import Map, Sampler
 
+#: A Jacobian of the wrong sign, but below this part of its mean, is a flat corner and rounding.
+_FLAT_CORNER = 1e-9
 _GMSH = (
     "In Gmsh, set Mesh.RecombineAll = 1 and Mesh.SubdivisionAlgorithm = 1 for quadrilaterals "
     "only, or Mesh.SubdivisionAlgorithm = 2 for hexahedra only. Firedrake's own meshes take "
@@ -18,31 +19,32 @@ _GMSH = (
 )
 
 
-def checked_cells(space: Any) -> Cells:
+def checked_cells(space: object) -> Cells:
     """Collective. The cells of `space`, if it is a scalar DQ2 space on a valid mesh."""
     if not isinstance(space, WithGeometry):
         raise InputTypeError(f"Expected a FunctionSpace, not a {type(space).__name__}.")
     if len(space) > 1 or space.value_shape:
         raise InputError("The space is mixed or not scalar. Give one component, as in W.sub(0).")
     _check_mesh(space.mesh())
-    dim, element = space.mesh().topological_dimension, space.ufl_element()
+    element = space.ufl_element()
+    wanted = element_on(space.mesh(), DEGREE)
     if not (
         space.finat_element.is_dg()
-        and space.finat_element.space_dimension() == 3**dim
-        and np.all(np.array(element.degree()) == 2)
+        and space.finat_element.space_dimension() == wanted.node_count
+        and np.all(np.array(element.degree()) == wanted.degree)
         and element.pullback.is_identity
     ):
         raise InputError(
             f"The space is {element}, but the method needs discontinuous quadratics: "
-            f"FunctionSpace(mesh, {'DG' if dim == 1 else 'DQ'!r}, 2)."
+            f"FunctionSpace(mesh, {wanted.family!r}, {wanted.degree})."
         )
     _check_vertices(space.mesh())
-    cells = Cells(space.mesh())
+    cells = Cells(space.mesh(), wanted.degree)
     _check_shapes(cells)
     return cells
 
 
-def _check_mesh(mesh: Any) -> None:
+def _check_mesh(mesh: Mesh) -> None:
     if np.issubdtype(fd.PETSc.ScalarType, np.complexfloating):
         raise InputError("Bounds need real numbers. Use a Firedrake that is built in real mode.")
     if np.dtype(fd.PETSc.ScalarType) != np.float64:
@@ -53,7 +55,7 @@ def _check_mesh(mesh: Any) -> None:
         )
     cell = mesh.ufl_cell()
     name = (cell.sub_cells[0] if mesh.extruded else cell).cellname
-    if name not in ("interval", "quadrilateral", "hexahedron") or mesh.topological_dimension > 3:
+    if name not in CELLS or mesh.topological_dimension > 3:
         raise InputError(
             f"The mesh is made of {name} cells, but the method needs intervals, quadrilaterals or "
             f"hexahedra. {_GMSH}"
@@ -70,8 +72,8 @@ def _check_mesh(mesh: Any) -> None:
         )
 
 
-def _check_vertices(mesh: Any) -> None:
-    """Collective."""
+def _check_vertices(mesh: Mesh) -> None:
+    """Collective. Refuse a mesh with a vertex that is not finite."""
     points = mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
     bad = points[~np.isfinite(points).all(axis=1)]
     message = None
@@ -84,7 +86,11 @@ def _check_vertices(mesh: Any) -> None:
 
 
 def refuse_at(
-    cells: Cells, sites: Sites, bad: Any, message: str, kind: type[MPSError] = InputError
+    cells: Cells,
+    sites: Sites,
+    bad: np.ndarray | np.bool_,
+    message: str,
+    kind: type[MPSError] = InputError,
 ) -> None:
     """Collective. Raise `message`, with "{where}" filled in, if any site is `bad`."""
     found = sites.cells[0, bad]
@@ -93,16 +99,17 @@ def refuse_at(
 
 
 def _check_shapes(cells: Cells) -> None:
+    """Collective. Refuse a mesh with a cell that is inverted, flat or folded over another."""
     remedy = "Move its vertices or mesh again."
     if not cells.shapes.continuous:
         remedy += " A periodic mesh needs at least three cells in each periodic direction."
-    volumes, sign = cells.volumes(), np.zeros(cells.count)
+    volumes = cells.volumes()
     bad = np.zeros(cells.count, dtype=bool)
-    for rows, (det,) in Sampler(cells, [Map.DETERMINANT], cube.NODES_AND_ENDS).chunks(volumes):
+    sampler = Sampler(cells, [Map.DETERMINANT], cells.element.bounded_points)
+    for rows, (det,) in sampler.chunks(volumes):
         mean = det.mean(axis=1, keepdims=True)
-        sign[rows] = np.sign(mean[:, 0])
         # A corner may be flat; it may not turn inside out.
-        bad[rows] = ~(det * np.sign(mean) > -1e-9 * abs(mean)).all(axis=1)
+        bad[rows] = ~(det * np.sign(mean) > -_FLAT_CORNER * abs(mean)).all(axis=1)
     message = (
         "The mesh is inverted or degenerate in {where}: its Jacobian changes sign or is zero. "
     )
@@ -112,7 +119,8 @@ def _check_shapes(cells: Cells) -> None:
     # in lying on the same side of a facet as its neighbour.
     facets = cells.facets()
     beyond = Sites(facets.cells[1:], facets.frames[1:], True)
-    sampler = Sampler(cells, [Map.DETERMINANT], np.array([0.5]), on_face=True)
-    (near,), (far,) = sampler(facets), sampler(beyond)
+    sampler = Sampler(cells, [Map.DETERMINANT], cells.element.centre, on_face=True)
+    (near,) = sampler(facets)
+    (far,) = sampler(beyond)
     message = "The mesh is inverted at {where}: it is folded over its neighbour. "
     refuse_at(cells, facets, (near * far >= 0)[:, 0], message + remedy)

@@ -1,27 +1,27 @@
 """The equation that the user wants solved."""
 
-import copy
 import functools
 import operator
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 import firedrake as fd
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .. import _firedrake
-from ..element import cube
+from .._types import Coefficient, Constant, Expr, Function
+from ..element import Points
 from ..errors import InputError, InputTypeError, checked_keywords, real
 from ..mesh.cells import Sites
 from ..mesh.nodal import NodalValues
 from ..pointwise.dependencies import Watch, depends_on, inputs
 from ..pointwise.sampler import Sampler
 from . import coefficients
-from .conditions import Condition
+from .conditions import Condition, as_list
 from .initial import Projection, fingerprint, project
 from .limits import EMPTY, Limits
 from .mesh_checks import checked_cells, refuse_at
-from .value_checks import ValueChecks
+from .value_checks import ValueChecks, requirements_in_cells, requirements_on_walls
 
 
 class ConvectionDiffusionProblem:
@@ -53,15 +53,15 @@ class ConvectionDiffusionProblem:
     @checked_keywords
     def __init__(
         self,
-        u: Any,
+        u: Function,
         *,
-        diffusivity: Any = 0,
-        flux: Any = None,
-        weight: Any = 1,
-        source: Any = None,
+        diffusivity: Coefficient = 0,
+        flux: Coefficient | None = None,
+        weight: Coefficient = 1,
+        source: Coefficient | None = None,
         bcs: Iterable[Condition] | Condition | None = (),
-        t: Any = None,
-        initial: Any = None,
+        t: Constant | None = None,
+        initial: Coefficient | None = None,
     ) -> None:
         if not isinstance(u, fd.Function):
             raise InputTypeError(
@@ -69,7 +69,8 @@ class ConvectionDiffusionProblem:
             )
         if t is not None and not (isinstance(t, fd.Constant) and not t.ufl_shape):
             raise InputTypeError(f"t is a {type(t).__name__}; give a scalar Constant(start_time).")
-        self.u, self.t = u, fd.Constant(0.0) if t is None else t
+        self.u = u
+        self.t = fd.Constant(0.0) if t is None else t
         real("t", self.t)
         self.cells = cells = checked_cells(u.function_space())
         self.nodal = NodalValues(u.function_space(), cells)
@@ -85,10 +86,13 @@ class ConvectionDiffusionProblem:
                 "The weight depends on u or t, but it may depend on x alone. For a capacity c(u), "
                 "take the enthalpy, the integral of c, as the unknown."
             )
-        self.bcs = tuple(map(self._checked_condition, _as_sequence(bcs)))
+        self.bcs = tuple(map(self._checked_condition, as_list(bcs)))
         #: The faces of each condition, and those that have none.
         self.walls, self.closed_walls = self._find_walls()
-        self.check_values = ValueChecks(self)
+        requirements = requirements_in_cells(self.weight, self.diffusivity, self.flux, self.source)
+        for condition, walls in zip(self.bcs, self.walls, strict=True):
+            requirements += requirements_on_walls(condition, walls)
+        self.check_values = ValueChecks(cells, u, self.t, requirements)
         self.check_values()
         self._coordinates = Watch([cells.mesh.coordinates], cells.comm)
         self.projection: Projection | None = None
@@ -97,9 +101,9 @@ class ConvectionDiffusionProblem:
             initial = plain("The initial state", initial, u=fd.Function(cells.constants), once=True)
             values, self.projection = project(cells, initial, self.weight)
             self.nodal.write(u, values)
-            self.projection.fingerprint = fingerprint(u)
+            self._fingerprint = fingerprint(u)
 
-    def _checked_condition(self, condition: Any) -> Condition:
+    def _checked_condition(self, condition: object) -> Condition:
         if isinstance(condition, fd.DirichletBC):
             raise InputTypeError(
                 "Firedrake's DirichletBC has no nodes on a discontinuous space and would do "
@@ -109,10 +113,11 @@ class ConvectionDiffusionProblem:
             raise InputTypeError(
                 f"bcs holds a {type(condition).__name__}; use Dirichlet, Neumann, Robin or Outflow."
             )
-        condition = copy.copy(condition)
-        for name, value in condition.data.items():
-            title = f"The {name} of {condition}"
-            setattr(condition, name, coefficients.plain(title, value, self.u, on_wall=True))
+        data = {
+            name: coefficients.plain(f"The {name} of {condition}", value, self.u, on_wall=True)
+            for name, value in condition.data.items()
+        }
+        condition = condition.with_data(data)
         if condition.level is not None and depends_on(condition.level, self.u):
             raise InputError(
                 f"The boundary value of {condition} depends on u. Use Neumann for that."
@@ -120,6 +125,7 @@ class ConvectionDiffusionProblem:
         return condition
 
     def _find_walls(self) -> tuple[list[Sites], Sites]:
+        """Collective. The faces of each condition, and the boundary faces that have none."""
         cells = self.cells
         known = [*_firedrake.boundary_tags(cells.mesh), *cells.whole_boundary]
         free = cells.neighbour[: cells.count] < 0
@@ -132,7 +138,8 @@ class ConvectionDiffusionProblem:
                         f"{condition}: the mesh has no boundary tag {name!r}. Choose from {known}, "
                         "or mark the boundary as a physical group in Gmsh."
                     )
-                parts.append(part := cells.walls(name))
+                part = cells.walls(name)
+                parts.append(part)
                 if not cells.any(len(part)):
                     raise InputError(
                         f"{condition}: no boundary facet has the tag {name!r}. It is periodic or "
@@ -148,7 +155,7 @@ class ConvectionDiffusionProblem:
         return walls, cells.faces(free)
 
     @property
-    def solution(self) -> Any:
+    def solution(self) -> Function:
         """The `Function` that the user holds: `u`, unless a subclass changes the variable."""
         return self.u
 
@@ -159,42 +166,54 @@ class ConvectionDiffusionProblem:
         """Collective. Make `solution` follow `u`."""
 
     @property
-    def expressions(self) -> list[Any]:
+    def expressions(self) -> list[Expr]:
         """All the coefficients and boundary data."""
         data = [value for condition in self.bcs for value in condition.data.values()]
         return [self.weight, self.diffusivity, self.flux, self.source, *data]
 
-    def inputs(self) -> list[Any]:
+    @functools.cached_property
+    def depends_on_time(self) -> bool:
+        """Whether any coefficient or boundary datum holds t."""
+        return any(depends_on(part, self.t) for part in self.expressions)
+
+    def inputs(self) -> list[Function | Constant]:
         """The user's `Function`s and `Constant`s in them, other than `u` and `t`."""
         return inputs(*self.expressions, besides=(self.u, self.t))
 
     def sampler(
-        self, expressions: Sequence[Any], line: np.ndarray, on_face: bool = False
+        self, expressions: Sequence[Expr], points: Points, on_face: bool = False
     ) -> Sampler:
-        """Evaluates expressions at chosen constant states and times."""
-        return Sampler(self.cells, expressions, line, on_face=on_face, unknown=self.u, time=self.t)
+        """A sampler of `expressions` at chosen constant values of u and at chosen times."""
+        return Sampler(
+            self.cells, expressions, points, on_face=on_face, unknown=self.u, time=self.t
+        )
 
     def state_range(self) -> Limits:
         """Collective. The range of the nodal values of `u`, which must be finite."""
-        cells, values = self.cells, self.nodal.read(self.u)
+        cells = self.cells
+        values = self.nodal.read(self.u)
         message = "u is NaN or infinite in {where}. Assign finite values to it."
         refuse_at(cells, cells.volumes(), ~np.isfinite(values).all(axis=1), message)
         return Limits(cells.min(values), cells.max(values))
 
-    def data_range(self, times: Any = None, kind: type[Condition] = Condition) -> Limits:
+    def data_range(
+        self, times: ArrayLike | None = None, kind: type[Condition] = Condition
+    ) -> Limits:
         """Collective. The range of the Dirichlet values and Robin ambients, now or at `times`."""
         low, high = EMPTY
         for condition, sampler, walls in self._levels:
             if isinstance(condition, kind):
                 for _, (values,) in sampler.chunks(sampler.enough(walls), time=times):
                     values = values[np.isfinite(values)]
-                    low, high = values.min(initial=low), values.max(initial=high)
+                    low = values.min(initial=low)
+                    high = values.max(initial=high)
         return Limits(self.cells.min(low), self.cells.max(high))
 
     @functools.cached_property
     def _levels(self) -> list[tuple[Condition, Sampler, Sites]]:
+        points = self.cells.element.bounded_points
         return [
-            (condition, self.sampler([condition.level], cube.NODES_AND_ENDS, True), walls)
+            (condition, self.sampler([condition.level], points, on_face=True), walls)
             for condition, walls in zip(self.bcs, self.walls, strict=True)
             if condition.level is not None
         ]
@@ -202,11 +221,11 @@ class ConvectionDiffusionProblem:
     def holds_projection(self) -> bool:
         """Collective. Whether `u` is still as `initial` left it."""
         return self.projection is not None and not self.cells.any(
-            fingerprint(self.u) != self.projection.fingerprint
+            fingerprint(self.u) != self._fingerprint
         )
 
     def check_mesh_unmoved(self) -> None:
-        """Collective."""
+        """Collective. Refuse to go on if the mesh has moved, since its geometry is cached."""
         if self._coordinates.changes():
             raise InputError(
                 "The mesh has moved since the problem was made. Move it first, or make a new "
@@ -214,14 +233,7 @@ class ConvectionDiffusionProblem:
             )
 
 
-def _as_sequence(bcs: Any) -> Sequence[Any]:
-    if bcs is None:
-        return ()
-    single = isinstance(bcs, fd.DirichletBC) or not isinstance(bcs, Iterable)
-    return [bcs] if single else list(bcs)
-
-
-def checked_problem(problem: Any) -> ConvectionDiffusionProblem:
+def checked_problem(problem: object) -> ConvectionDiffusionProblem:
     if not isinstance(problem, ConvectionDiffusionProblem):
         raise InputTypeError(
             f"problem is a {type(problem).__name__}; give ConvectionDiffusionProblem(u, ...)."

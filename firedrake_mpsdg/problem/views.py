@@ -1,13 +1,16 @@
 """`Function`s that share their storage, such as the parts of a mixed or a vector `Function`."""
 
-from typing import Any
+import itertools
 
 import firedrake as fd
 import numpy as np
 import ufl
 
 from .. import _firedrake
+from .._types import Expr, Function
+from ..element import DEGREE
 from ..errors import InputError
+from ..mesh.cells import element_on
 from ..pointwise.dependencies import nodes
 from ..pointwise.fields import block_entries, without_views
 
@@ -15,7 +18,7 @@ from ..pointwise.fields import block_entries, without_views
 _PARTIAL = ("HDiv Trace", "Quadrature")
 
 
-def in_terms_of(name: str, expression: Any, u: Any) -> Any:
+def in_terms_of(name: str, expression: Expr, u: Function) -> Expr:
     """Collective. Write `u` wherever the expression reads u's storage under another name.
 
     With u = w.sub(0), `split(w)[0]` is u too, and has to follow it from stage to stage. Other
@@ -29,7 +32,7 @@ def in_terms_of(name: str, expression: Any, u: Any) -> Any:
     return without_views(expression, besides=u)
 
 
-def evaluable(name: str, expression: Any) -> Any:
+def evaluable(name: str, expression: Expr) -> Expr:
     """Collective. Replace `Function`s that Firedrake cannot evaluate at all points of a cell."""
     found = {
         node: _evaluable(name, node)
@@ -40,7 +43,8 @@ def evaluable(name: str, expression: Any) -> Any:
     return ufl.replace(expression, found) if found else expression
 
 
-def _evaluable(name: str, function: Any) -> Any:
+def _evaluable(name: str, function: Function) -> Expr:
+    """Collective. What stands for one such `Function`."""
     if len(function.function_space()) > 1:
         # A trace among the parts must not keep the others from being evaluated in cells.
         return _joined([_evaluable(name, part) for part in function.subfunctions])
@@ -51,14 +55,14 @@ def _evaluable(name: str, function: Any) -> Any:
     return _through_gauss_points(name, function)
 
 
-def _through_gauss_points(name: str, function: Any) -> Any:
+def _through_gauss_points(name: str, function: Function) -> Expr:
     """Collective. The polynomial through a "Quadrature" function's values, on the same storage."""
     space = function.function_space()
-    mesh, points = space.mesh(), _firedrake.quadrature_points(space)
-    dim = mesh.topological_dimension
-    degree = round(len(points) ** (1 / dim)) - 1
-    family = "DG" if dim == 1 else "DQ"
-    element = fd.FiniteElement(family, mesh.ufl_cell(), degree, variant="spectral")
+    mesh = space.mesh()
+    points = _firedrake.quadrature_points(space)
+    own = element_on(mesh, DEGREE)
+    degree = next(k for k in itertools.count() if len(own.lattice(k).in_cell) >= len(points))
+    element = fd.FiniteElement(own.family, mesh.ufl_cell(), degree, variant=own.variant)
     if function.ufl_shape:
         element = function.ufl_element().reconstruct(sub_element=element)
     nodal = fd.FunctionSpace(mesh, element)
@@ -73,12 +77,12 @@ def _through_gauss_points(name: str, function: Any) -> Any:
     return fd.Function(nodal, val=function.dat, name=function.name())
 
 
-def _joined(parts: list[Any]) -> Any:
+def _joined(parts: list[Expr]) -> Expr:
     """The value of a mixed `Function` with these parts."""
     return ufl.as_vector([part[k] for part in parts for k in np.ndindex(part.ufl_shape)])
 
 
-def _overlaps(function: Any, u: Any) -> bool:
+def _overlaps(function: Function, u: Function) -> bool:
     """Collective. Whether some part of `function` lies in the same array as `u`."""
     storage = _firedrake.storage(u.dat)
     shared = any(np.may_share_memory(_firedrake.storage(dat), storage) for dat in function.dat)
@@ -86,7 +90,7 @@ def _overlaps(function: Any, u: Any) -> bool:
     return any(u.comm.allgather(shared))
 
 
-def _spelt_out(name: str, function: Any, u: Any) -> Any:
+def _spelt_out(name: str, function: Function, u: Function) -> Expr:
     """Collective. `function`, with `u` in place of the entries that are u."""
     if len(function.function_space()) > 1:
         parts = [
@@ -104,7 +108,7 @@ def _spelt_out(name: str, function: Any, u: Any) -> Any:
     return ufl.as_tensor(entries.tolist())
 
 
-def _is_u(name: str, function: Any, u: Any) -> bool:
+def _is_u(name: str, function: Function, u: Function) -> bool:
     """Collective. Whether a `Function` in the same array as `u` is u, or another component."""
     if not any(u.comm.allgather(np.shares_memory(function.dat.data_ro, u.dat.data_ro))):
         return False

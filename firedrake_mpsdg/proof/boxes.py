@@ -8,6 +8,7 @@ from ..mesh.cells import Cells
 
 #: A cell may differ from a box by this part of its smallest width.
 _TOLERANCE = 1e-10
+#: How many cells are looked at together, which keeps the temporary arrays small.
 _CHUNK = 2048
 
 
@@ -43,12 +44,12 @@ class Boxes(NamedTuple):
 
 def first_other_cell(cells: Cells) -> int | None:
     """An owned cell that is not a box, if there is one."""
-    linear = (cells.shapes.degree + 1) ** np.arange(cells.dim)
     for start in range(0, cells.count, _CHUNK):
         numbers = np.arange(start, min(start + _CHUNK, cells.count))
         series = cells.shapes.coefficients(numbers, np.zeros_like(numbers))
         boxes = Boxes.of(cells, numbers)
-        bent = abs(np.delete(series, [0, *linear], axis=2)).max(axis=(0, 2), initial=0)
+        nonlinear = np.delete(series, [0, *cells.shapes.linear], axis=2)
+        bent = abs(nonlinear).max(axis=(0, 2), initial=0)
         skew = abs(boxes.axes @ boxes.axes.swapaxes(1, 2) - np.eye(cells.dim)).max(axis=(1, 2))
         other = np.maximum(bent / boxes.widths.min(axis=1), skew) > _TOLERANCE
         if other.any():

@@ -8,9 +8,9 @@ from ..errors import InputError, real
 from ..pointwise.dependencies import Watch, is_zero
 from ..problem.limits import Limits
 from ..problem.problem import ConvectionDiffusionProblem
+from ..semidiscrete.ready import Ready
 from ..semidiscrete.system import System
 from ..space.ddg import DDG, DEFAULT_METHOD
-from ..stability.tableaux import Tableau
 from . import hypotheses
 from .verdict import Judge, Verdict
 
@@ -18,6 +18,12 @@ from .verdict import Judge, Verdict
 _STEPS_AHEAD = 32
 #: A β0 that is chosen for the theorem has this much in hand, for a range of u that grows.
 _MARGIN = 1.05
+#: It is rounded up to a multiple of one over this, so that the partition does not show in it.
+_BETA0_GRID = 16
+#: A β0 that is above such a multiple by this part of their spacing is on it but for rounding.
+_ON_GRID = 1e-6
+#: The values of β1 to try after the default, up to the theorems' 1/4. Larger ones allow larger |γ|.
+_OTHER_BETA1 = (0.2, 0.25)
 _NOT_DIRECT = (
     "the diffusivity jumps, vanishes over a range of u or is very steep, so the flux integrates it "
     "over u and is not the paper's"
@@ -42,6 +48,8 @@ class Proof:
 
     Parameters
     ----------
+    ssp_coefficient
+        The scheme's step over the longest of the forward Euler steps that it combines.
     required
         Whether it is an error if no theorem applies.
 
@@ -51,46 +59,53 @@ class Proof:
         Zero if no theorem applies.
     """
 
-    def __init__(self, system: System, tableau: Tableau, required: bool) -> None:
-        self._system, self._tableau, self._required = system, tableau, required
-        problem, fluxes = system.problem, system.space.fluxes
+    def __init__(self, system: System, ssp_coefficient: float, required: bool) -> None:
+        problem = system.problem
+        fluxes = system.space.fluxes
         reason = hypotheses.of_method(system) or hypotheses.of_problem(problem)
-        self._verdict, self.largest_step = Verdict(why_not=reason), 0.0
+        self.largest_step = 0.0
+        self._system = system
+        self._ssp_coefficient = ssp_coefficient
+        self._required = required
         self._judge = None if reason else _judge(system)
-        self._seen: tuple[object, ...] = ()
-        self._ahead: tuple[tuple[object, ...], Verdict] = ((), Verdict())
+        self._verdict = Verdict(why_not=reason)
+        self._verdict_holds_for: tuple[object, ...] = ()
+        self._ahead = Verdict()
+        self._ahead_holds_for: tuple[object, ...] = ()
         ours = [fluxes.penalty.function, fluxes.curvature.function, fluxes.least_speed]
         self._watch = Watch([] if reason else [*problem.inputs(), *ours], system.cells.comm)
 
-    def update(self) -> bool:
-        """Collective. Follow the system; say whether anything changed."""
-        system, before = self._system, self.largest_step
-        if self._judge and self._seen != (system.version, system.bounds):
-            self._verdict = self._decide(self._judge)
-            self._seen = system.version, system.bounds
-            self.largest_step = self._tableau.ssp_coefficient * self._verdict.step
+    def update(self, ready: Ready) -> bool:
+        """Collective. Follow the system; say whether `largest_step` has changed."""
+        before = self.largest_step
+        if self._judge and self._verdict_holds_for != (ready.version, ready.bounds):
+            self._verdict = self._decide(self._judge, ready)
+            self._verdict_holds_for = ready.version, ready.bounds
+            self.largest_step = self._ssp_coefficient * self._verdict.step
         if self._required and self._verdict.why_not:
             raise _refusal(self._verdict.why_not)
         return self.largest_step != before
 
-    def _decide(self, judge: Judge) -> Verdict:
-        system = self._system
-        if system.space.kirchhoff.active:
+    def _decide(self, judge: Judge, ready: Ready) -> Verdict:
+        """Collective. The verdict for many steps ahead if it allows this one, else for this one."""
+        if self._system.space.kirchhoff.active:
             return Verdict(why_not=_NOT_DIRECT)
-        now = ahead = (0.0, 0.0)
-        if system.stiffness.changes_in_time:
-            now = ahead = min(system.times), max(system.times)
-            if 0 < now[1] - now[0] < math.inf:
-                # A fixed grid of windows, so that a restarted run makes the same choices.
-                span = 2.0 ** math.ceil(math.log2(_STEPS_AHEAD * (now[1] - now[0])))
-                ahead = span * math.floor(now[0] / span), span * math.ceil(now[1] / span)
-        key = system.bounds, system.stiffness.nonlinear and system.states, ahead
-        if self._watch.changes() or key != self._ahead[0]:
-            self._ahead = key, judge(ahead)
+        now = (0.0, 0.0)
+        if self._system.stiffness.changes_in_time:
+            now = min(ready.times), max(ready.times)
+        start, end = now
+        ahead = now
+        if 0 < end - start < math.inf:
+            # The windows lie on a fixed grid, so that a restarted run makes the same choices.
+            span = 2.0 ** math.ceil(math.log2(_STEPS_AHEAD * (end - start)))
+            ahead = span * math.floor(start / span), span * math.ceil(end / span)
+        key = ready.bounds, ready.valid_range if ready.nonlinear else None, ahead
+        if self._watch.changes() or key != self._ahead_holds_for:
+            self._ahead = judge(ahead)
+            self._ahead_holds_for = key
             self._watch.accept()
-        verdict = self._ahead[1]
-        enough = self._tableau.ssp_coefficient * verdict.step >= now[1] - now[0]
-        return verdict if ahead == now or enough else judge(now)
+        enough = self._ssp_coefficient * self._ahead.step >= end - start
+        return self._ahead if ahead == now or enough else judge(now)
 
     def why_not(self, dt: float) -> str | None:
         """None if a theorem covers a step of this size."""
@@ -107,8 +122,9 @@ def _candidates(problem: ConvectionDiffusionProblem, method: DDG, bounds_at: str
     if hypotheses.lines(problem, method, bounds_at) is None:
         # Four points integrate the same degree as three Gauss points.
         method = dataclasses.replace(method, quadrature="lobatto", lobatto_points=4)
-    for beta1 in (method.beta1, 0.2, 0.25):
-        for variant in ("conormal", "normal")[: 1 if is_zero(problem.diffusivity) else 2]:
+    variants = ["conormal"] if is_zero(problem.diffusivity) else ["conormal", "normal"]
+    for beta1 in (method.beta1, *_OTHER_BETA1):
+        for variant in variants:
             yield dataclasses.replace(method, beta1=beta1, variant=variant)
 
 
@@ -121,16 +137,13 @@ def provable_method(
     """
     if reason := hypotheses.of_problem(problem):
         raise _refusal(reason)
-    problem.read_solution()
-    problem.state_range()
-    t, reasons = real("t", problem.t), []
+    t = real("t", problem.t)
+    reasons = []
     for candidate in _candidates(problem, method, bounds_at):
         system = System(problem, candidate, bounds, bounds_at, "ufl", True)
         if reason := hypotheses.of_method(system):
             raise _refusal(reason)
-        state = system.operator.new_state()
-        state.owned[:] = problem.nodal.read(problem.u)
-        system.admit(state, t, problem.holds_projection())
+        system.initial_state(t)
         if system.space.kirchhoff.active:
             raise _refusal(_NOT_DIRECT)
         verdict = _judge(system)((t, t))
@@ -139,8 +152,9 @@ def provable_method(
         if verdict.beta0 and candidate.beta0 is None:
             inner = system.cells.neighbour[: system.cells.count] >= 0
             stable = system.cells.max(system.space.penalty.beta0[inner])
-            beta0 = math.ceil(16 * max(_MARGIN * verdict.beta0, stable) - 1e-6) / 16
+            wanted = max(_MARGIN * verdict.beta0, stable)
+            beta0 = math.ceil(_BETA0_GRID * wanted - _ON_GRID) / _BETA0_GRID
             return dataclasses.replace(candidate, beta0=beta0)
         reasons.append(verdict.why_not)
     # The co-normal flux asks more of a tensor, so the other's reason goes deeper.
-    raise _refusal(reasons[:2][-1])
+    raise _refusal(reasons[1] if len(reasons) > 1 else reasons[0])

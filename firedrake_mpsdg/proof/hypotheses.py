@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..element.quadrature import Rule, lobatto
+from ..element import Rule
 from ..mesh.cells import Cells
 from ..pointwise.dependencies import depends_on, derivative, inputs, is_zero, nodes
 from ..pointwise.leaves import is_cellwise
@@ -19,11 +19,13 @@ from .peak_check import peaks_are_complete
 
 #: How many values on the faces' lines are worked on at once.
 _CHUNK = 16384
+#: A net inflow below this part of the largest flux is the rounding of a sum over a cell's faces.
+_ROUNDING = 2e-14
 
 
 def chunks(cells: Cells, rule: Rule) -> list[np.ndarray]:
     """The numbers of the owned cells, a few at a time."""
-    step = max(1, _CHUNK // (2 * cells.dim * len(rule.points) ** (cells.dim - 1)))
+    step = max(1, _CHUNK // (2 * cells.dim * len(rule.on_face)))
     return [np.arange(k, min(k + step, cells.count)) for k in range(0, cells.count, step)]
 
 
@@ -34,13 +36,13 @@ def first_reason(cells: Cells, reason: str | None) -> str | None:
 
 def of_problem(problem: ConvectionDiffusionProblem) -> str | None:
     """Collective. The hypotheses that no choice of method can meet."""
-    cells, u = problem.cells, problem.u
+    cells = problem.cells
     if not is_zero(problem.source):
         return "the problem has a source"
     if problem.bcs:
         return f"the theorems cover periodic and closed walls only, and there is a {problem.bcs[0]}"
     tests = [node for node in nodes(problem.flux) if isinstance(node, ufl.classes.Condition)]
-    if any(depends_on(test, u) for test in tests):
+    if any(depends_on(test, problem.u) for test in tests):
         return "the flux has a condition on u, so it may jump"
     other = first_other_cell(cells)
     reason = None if other is None else f"{cells.locate(other)} is not a rectangular box"
@@ -50,19 +52,21 @@ def of_problem(problem: ConvectionDiffusionProblem) -> str | None:
 def lines(problem: ConvectionDiffusionProblem, method: DDG, bounds_at: str) -> Rule | None:
     """A rule that gives the scheme's means and on whose lines the bounds hold, if there is one."""
     if method.quadrature == "lobatto" or bounds_at != "test_set" or problem.cells.dim == 1:
-        return method.rule
+        return method.rule(problem.cells.element)
     velocity = derivative(problem.flux, problem.u)
     for node in nodes(problem.weight, problem.diffusivity, problem.flux):
         field = isinstance(node, (fd.Function, ufl.classes.GeometricQuantity))
         if field and node is not problem.u and not is_cellwise(node, problem.cells):
             return None
     linear = not any(depends_on(part, problem.u) for part in (problem.diffusivity, velocity))
-    return lobatto(method.lobatto_points) if linear else None
+    return problem.cells.element.lobatto(method.lobatto_points) if linear else None
 
 
 def of_method(system: System) -> str | None:
     """The hypotheses that need no values."""
-    problem, method, fluxes = system.problem, system.method, system.space.fluxes
+    problem = system.problem
+    method = system.method
+    fluxes = system.space.fluxes
     if not system.limit:
         return "the limiter is off"
     if not (is_zero(problem.diffusivity) or 1 / 8 <= method.beta1 <= 1 / 4):
@@ -82,16 +86,17 @@ def of_method(system: System) -> str | None:
 
 
 def of_wave_speed(system: System, time: float) -> str | None:
-    """Collective. Whether the Lax–Friedrichs flux is monotone for `system.states`."""
-    cells, space = system.cells, system.space
-    if space.fluxes.convex_speed or not system.states.width:
+    """Collective. Whether the Lax–Friedrichs flux is monotone for `system.valid_range`."""
+    cells = system.cells
+    space = system.space
+    if space.fluxes.convex_speed or not system.valid_range.width:
         return None
     smooth = not any(
         isinstance(node, ufl.classes.Condition) and depends_on(node, system.problem.u)
         for node in nodes(space.fluxes.velocity)
     )
-    oblique = any(not Boxes.of(cells, part).aligned for part in chunks(cells, system.method.rule))
-    if smooth and not cells.any(oblique) and peaks_are_complete(space, system.states, time):
+    oblique = any(not Boxes.of(cells, part).aligned for part in chunks(cells, system.space.rule))
+    if smooth and not cells.any(oblique) and peaks_are_complete(space, system.valid_range, time):
         return None
     return (
         "the flux is not shown to be monotone: where f' is not linear in u, that takes a smooth "
@@ -103,16 +108,18 @@ class Balance:
     """Whether a constant state at a bound is carried out of no cell and into none."""
 
     def __init__(self, system: System, rule: Rule) -> None:
-        problem, self._system, self._rule = system.problem, system, rule
+        problem = system.problem
+        self._system = system
+        self._rule = rule
         self._flux = OnFaces(system.space, problem.flux, system.space.fluxes.flux, rule)
         walls = system.cells.any(len(problem.closed_walls))
         self._needed = walls or not self._flux.encloser.uniform
 
     def __call__(self, window: tuple[float, float]) -> str | None:
-        """Collective."""
+        """Collective. None if the flux carries no mean past a bound at these times."""
         system = self._system
-        # A nonlinear flux is known to be monotone only on `states`, which lie within the bounds.
-        levels = system.bounds if system.space.fluxes.linear_flux else system.states
+        # A nonlinear flux is known to be monotone only on the valid range.
+        levels = system.bounds if system.space.fluxes.linear_flux else system.valid_range
         for bound, level, sign, name in zip(
             system.bounds, levels, (-1, 1), ("lower", "upper"), strict=True
         ):
@@ -124,15 +131,20 @@ class Balance:
         return None
 
     def _pushes(self, level: float, sign: int, window: tuple[float, float]) -> bool:
-        cells, gain, size = self._system.cells, 0.0, 0.0
-        weights = self._rule.grid_weights(cells.dim - 1)
+        """Collective. Whether u = `level` may rise (sign 1) or fall (−1) in some cell."""
+        cells = self._system.cells
+        gain = 0.0
+        size = 0.0
+        weights = self._rule.face_weights
         with self._flux.encloser.loaded():
             for numbers in chunks(cells, self._rule):
                 boxes = Boxes.of(cells, numbers)
-                near, far = self._flux(numbers, (level, level), window)
+                sides = self._flux(numbers, (level, level), window)
+                near = sides[0]
+                far = sides[-1]
                 inflow = component((near + far) / 2, -sign * boxes.normals).high * weights
                 areas = boxes.widths.min(axis=1, keepdims=True) / boxes.widths.repeat(2, axis=1)
                 net = (inflow.sum(axis=2) * areas * (cells.neighbour[numbers] >= 0)).sum(axis=1)
                 gain = max(gain, np.nan_to_num(net, nan=np.inf).max())
                 size = max(size, np.nan_to_num(near.size, posinf=0).max())
-        return cells.max(gain) > 2e-14 * cells.max(size)
+        return cells.max(gain) > _ROUNDING * cells.max(size)

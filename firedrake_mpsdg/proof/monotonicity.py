@@ -13,16 +13,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..element import cube
-from ..element.quadrature import Rule
+from ..element.cube.grids import tensor
+from ..element.quadrature import LineRule
 from ..pointwise.intervals import Interval
-from .theorems import flux_weights
 
+#: The α are of order one, and may fall this far short by rounding, as they do at β1 = 1/4.
 _ROUNDING = 1e-12
+#: A term below this part of the normal diffusivity is rounding.
+NEGLIGIBLE = 1e-14
 
 
 class Diffusion(NamedTuple):
-    """The diffusive flux on the faces of some boxes, for all the states and times in question.
+    """The diffusive flux on the faces of some boxes, for all the values of u and t in question.
 
     Attributes
     ----------
@@ -63,9 +65,24 @@ class Factors(NamedTuple):
         return ~(self.alpha >= self.needed - _ROUNDING)
 
 
+def flux_weights(
+    beta0: np.ndarray | float, beta1: np.ndarray | float, gamma: np.ndarray | float
+) -> np.ndarray:
+    """The α [3, ...]: h times the diffusive flux at ξ = 1 holds −α1 p(−1) − α2 p(γ) − α3 p(1)."""
+    return np.stack(
+        np.broadcast_arrays(
+            (8 * beta1 - 1 + gamma) / (2 * (1 + gamma)),
+            2 * (1 - 4 * beta1) / (1 - gamma**2),
+            beta0 + (8 * beta1 - 3 + gamma) / (2 * (1 - gamma)),
+        )
+    )
+
+
 @functools.cache
 def _shifted(points: tuple[float, ...], weights: tuple[float, ...]) -> np.ndarray:
-    nodes, w = np.array(points), np.array(weights)
+    """The differentiation matrix on `points`, made to act on the other factor of a weighted sum."""
+    nodes = np.array(points)
+    w = np.array(weights)
     gaps = nodes[:, None] - nodes + np.eye(len(nodes))
     products = gaps.prod(axis=1)
     slopes = products[:, None] / products / gaps - np.eye(len(nodes))
@@ -73,15 +90,17 @@ def _shifted(points: tuple[float, ...], weights: tuple[float, ...]) -> np.ndarra
     return w[:, None] * slopes / w
 
 
-def moved_derivative(rule: Rule, dim: int, axis: int) -> np.ndarray:
+def moved_derivative(rule: LineRule, dim: int, axis: int) -> np.ndarray:
     """The K with Σ w c p' = Σ w (c @ K) p on a face's grid, for p' along the face's `axis`."""
-    matrix, same = _shifted(tuple(rule.points), tuple(rule.weights)), np.eye(len(rule.points))
-    return cube.tensor(*[matrix if other == axis else same for other in range(dim - 1)])
+    matrix = _shifted(tuple(rule.points), tuple(rule.weights))
+    same = np.eye(len(rule.points))
+    return tensor(*[matrix if other == axis else same for other in range(dim - 1)])
 
 
-def _tangential(factors: list[Interval], widths: np.ndarray, rule: Rule) -> Interval:
+def _tangential(factors: list[Interval], widths: np.ndarray, rule: LineRule) -> Interval:
     """What the terms Σ c ∂p/∂b add to the factor of p on each line."""
-    dim, total = widths.shape[1], Interval.of(0.0)
+    dim = widths.shape[1]
+    total = Interval.of(0.0)
     others = np.array([np.delete(np.arange(dim), face // 2) for face in range(2 * dim)])
     for b, factor in enumerate(factors):
         matrix = moved_derivative(rule, dim, b)
@@ -91,13 +110,14 @@ def _tangential(factors: list[Interval], widths: np.ndarray, rule: Rule) -> Inte
 
 
 def diffusive_factors(
-    flux: Diffusion, widths: np.ndarray, gamma: np.ndarray, rule: Rule
+    flux: Diffusion, widths: np.ndarray, gamma: np.ndarray, rule: LineRule
 ) -> Factors:
     """The factors for boxes with `widths` and `gamma`, both [cell, axis]."""
     width = widths.repeat(2, axis=1)[:, :, None]
     outward = (gamma[:, :, None] * [-1, 1]).reshape(width.shape)
     alpha = flux_weights(flux.penalty * width, flux.curvature / width, outward)
-    delta, needed = flux.normal, np.zeros_like(alpha)
+    delta = flux.normal
+    needed = np.zeros_like(alpha)
     largest = alpha / width * delta.high
     if flux.own:
         on_face = np.array([0.0, 0.0, 1.0])[:, None, None, None]
@@ -107,7 +127,7 @@ def diffusive_factors(
             slopes = -2 * flux_weights(0.0, 0.0, outward) / width
             cross = cross + _tangential(flux.mixed, widths, rule) * (flux.curvature * slopes)
         largest = largest + cross.high
-        lack = np.maximum(-cross.low * width - 1e-14 * delta.high, 0)
+        lack = np.maximum(-cross.low * width - NEGLIGIBLE * delta.high, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             needed = np.where(lack == 0, 0.0, lack / delta.low).max(axis=-1, keepdims=True)
     idle = (delta.high == 0).all(axis=-1, keepdims=True) & (needed == 0)

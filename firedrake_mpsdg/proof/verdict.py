@@ -1,12 +1,12 @@
 """The theorems' conditions on parameters and step, worked out cell by cell on a system."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..element.gamma import admissible_interval, line_moments, point_weights
-from ..element.quadrature import Rule
+from ..element import Rule
+from ..element.cube.gamma import admissible_interval, line_moments, point_weights
 from ..pointwise.dependencies import is_zero
 from ..pointwise.sampler import Sampler
 from ..semidiscrete.system import System
@@ -37,40 +37,47 @@ class Judge:
     """Applies `monotonicity` to a system that meets `hypotheses.of_problem` and `of_method`."""
 
     def __init__(self, system: System, rule: Rule) -> None:
-        self._system, self._cells, self._rule = system, system.cells, rule
+        self._system = system
+        self._cells = system.cells
+        self._rule = rule
         self._terms = FaceTerms(system.space, rule)
-        self._weight = Sampler(system.cells, [system.problem.weight], rule.points)
+        self._weight = Sampler(system.cells, [system.problem.weight], rule)
         self._balance = None if is_zero(system.problem.flux) else hypotheses.Balance(system, rule)
 
     def __call__(self, window: tuple[float, float]) -> Verdict:
-        """Collective. For u in `system.states` and t in `window`."""
-        system, cells = self._system, self._cells
+        """Collective. For u in `system.valid_range` and t in `window`."""
+        system = self._system
+        cells = self._cells
         if not system.bounds.any:
             return Verdict(why_not="there is no bound to keep")
-        if self._balance and (
-            reason := self._balance(window) or hypotheses.of_wave_speed(system, window[0])
-        ):
-            return Verdict(why_not=reason)
-        rate, beta0, reason = 0.0, 0.0, None
+        if self._balance:
+            reason = self._balance(window) or hypotheses.of_wave_speed(system, window[0])
+            if reason:
+                return Verdict(why_not=reason)
+        rate = 0.0
+        beta0 = 0.0
+        reason = None
         heights = system.space.fluxes.width.get()
-        with self._terms.loaded(system.states, window), self._weight.loaded() as weight:
+        with self._terms.loaded(system.valid_range, window), self._weight.loaded() as weight:
             try:
                 for numbers in hypotheses.chunks(cells, self._rule):
                     (density,) = weight(self._weight.enough(cells.volumes()[numbers]))
-                    found = self._on(numbers, density, heights[numbers])
-                    rate, beta0 = max(rate, found[0]), max(beta0, found[1])
+                    drain, needed = self._on(numbers, density, heights[numbers])
+                    rate = max(rate, drain)
+                    beta0 = max(beta0, needed)
             except _Refusal as refusal:
                 reason = str(refusal)
         if reason := hypotheses.first_reason(cells, reason):
             return Verdict(why_not=reason)
         if beta0 := cells.max(beta0):
+            # The message rounds it up to two decimals, but not for an excess that is rounding.
             needed = math.ceil(100 * beta0 - 1e-9) / 100
             return Verdict(0.0, f"beta0 is too small; the theorem needs {needed:g}", beta0)
         rate = cells.max(rate)
         return Verdict(1 / rate if rate else math.inf)
 
-    def _refuse(self, numbers: np.ndarray, failed: Any, reason: str) -> None:
-        """`failed` is a mask [cell, ...]."""
+    def _refuse(self, numbers: np.ndarray, failed: np.ndarray | np.bool_, reason: str) -> None:
+        """Raise `reason`, naming the first cell at which the mask `failed` [cell, ...] is set."""
         if failed.any():
             cell = numbers[np.argwhere(failed)[0, 0]]
             raise _Refusal(reason.format(where=self._cells.locate(cell)))
@@ -79,9 +86,11 @@ class Judge:
         self, numbers: np.ndarray, density: np.ndarray, heights: np.ndarray
     ) -> tuple[float, float]:
         """The largest drain rate of some cells, and the β0 that they need if they lack it."""
-        cells, terms = self._cells, self._terms
-        boxes, gamma = Boxes.of(cells, numbers), self._system.limiter.gamma.owned[numbers]
-        moments = line_moments(density, self._rule, cells.dim)
+        cells = self._cells
+        terms = self._terms
+        boxes = Boxes.of(cells, numbers)
+        gamma = self._system.limiter.gamma.owned[numbers]
+        moments = line_moments(density, self._rule.line, cells.dim)
         lower, upper = admissible_interval(moments)
         self._refuse(
             numbers,
@@ -89,7 +98,8 @@ class Judge:
             "gamma is outside the interval that the weight allows in {where}; a steep weight needs "
             "smaller cells or a larger beta1",
         )
-        factors, beta0 = np.zeros((3, *heights.shape, 1)), 0.0
+        factors = np.zeros((3, *heights.shape, 1))
+        beta0 = 0.0
         if terms.tensor:
             factors, beta0 = self._diffusion(numbers, boxes, gamma, heights)
         if terms.velocity:
@@ -103,16 +113,17 @@ class Judge:
     def _diffusion(
         self, numbers: np.ndarray, boxes: Boxes, gamma: np.ndarray, heights: np.ndarray
     ) -> tuple[np.ndarray, float]:
+        """Upper bounds for the diffusive factors, and the β0 that is needed if it is lacking."""
         with np.errstate(invalid="ignore"):
             flux = self._terms.diffusion(numbers, boxes)
         delta = flux.normal
         self._refuse(
             numbers,
-            ~((delta.low >= -1e-14 * delta.high) & np.isfinite(delta.high)),
+            ~((delta.low >= -monotonicity.NEGLIGIBLE * delta.high) & np.isfinite(delta.high)),
             "the diffusivity is not shown to be finite and non-negative for all u and t in {where}",
         )
         flux = flux._replace(normal=delta.map(lambda end: np.maximum(end, 0)))
-        factors = monotonicity.diffusive_factors(flux, boxes.widths, gamma, self._rule)
+        factors = monotonicity.diffusive_factors(flux, boxes.widths, gamma, self._rule.line)
         negative = factors.negative
         if not negative.any():
             return factors.largest, 0.0

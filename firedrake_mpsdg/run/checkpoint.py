@@ -17,6 +17,7 @@ import firedrake as fd
 import h5py
 import numpy as np
 
+from .._types import Comm, Function
 from ..errors import InputError, checked_keywords, one_of
 from ..events import logged
 from ..mesh.cells import Cells, Field
@@ -24,6 +25,8 @@ from .files import FileError, PathLike, as_function, checked_path, copy_of, on_f
 
 FORMAT = 1
 _GROUP = "firedrake_mpsdg"
+#: The bytes of HDF5's signature. A file that is shorter may be one of ours that was cut off.
+_SIGNATURE_LENGTH = 8
 
 
 class Checkpoint:
@@ -48,7 +51,7 @@ class Checkpoint:
     """
 
     @checked_keywords
-    def __init__(self, path: PathLike, *, comm: Any = fd.COMM_WORLD) -> None:
+    def __init__(self, path: PathLike, *, comm: Comm = fd.COMM_WORLD) -> None:
         self._path = path = checked_path("path", path)
         record = on_first_rank(comm, lambda: _read_record(path))
         try:
@@ -60,19 +63,21 @@ class Checkpoint:
                     name: self._loaded_field(file, name, entry)
                     for name, entry in record["fields"].items()
                 }
-            self.t, self.u = self._memory["evolution"]["t"], self._memory["evolution"]["state"]
+            self.t = self._memory["evolution"]["t"]
+            self.u = self._memory["evolution"]["state"]
             self.u.rename(record["unknown"])
         except (KeyError, ValueError, RuntimeError, OSError) as error:
             raise _damaged(path, str(error).strip().splitlines()[-1]) from error
 
-    def _loaded(self, file: Any, value: Any) -> Any:
+    def _loaded(self, file: fd.CheckpointFile, value: Any) -> Any:
+        """Collective. The `Function` that an entry of the record stands for, or else the entry."""
         if not (isinstance(value, dict) and "checksum" in value):
             return value
         function = file.load_function(self.mesh, value["function"])
         self._verify(function, value["checksum"])
         return function
 
-    def _loaded_field(self, file: Any, name: str, entry: dict[str, Any]) -> Any:
+    def _loaded_field(self, file: fd.CheckpointFile, name: str, entry: dict[str, Any]) -> Function:
         if "parts" not in entry:
             field = self._loaded(file, entry)
             field.rename(name)
@@ -85,11 +90,11 @@ class Checkpoint:
         return field
 
     @staticmethod
-    def _verify(function: Any, checksum: int | None) -> None:
+    def _verify(function: Function, checksum: int | None) -> None:
         if checksum not in (None, _checksum(function)):
             raise ValueError(f"the values of {function.name()} are not those that were written")
 
-    def field(self, name: str) -> Any:
+    def field(self, name: str) -> Function:
         """The `Function` of this name among the `fields` that were saved."""
         if not self._fields:
             raise InputError(f"{self._path.name} holds no fields. Give `fields` when you save it.")
@@ -111,10 +116,12 @@ def read_memory(checkpoint: Checkpoint, cells: Cells) -> dict[str, Any]:
 
 @logged("MPSCheckpoint")
 def write_checkpoint(
-    path: Path, cells: Cells, memory: Mapping[str, Any], unknown: str, fields: list[Any]
+    path: Path, cells: Cells, memory: Mapping[str, Any], unknown: str, fields: list[Function]
 ) -> None:
     """Collective. Write beside `path` and then rename, so that `path` is whole at all times."""
-    partial, comm, mesh = path.with_name(path.name + ".partial"), cells.comm, cells.mesh
+    partial = path.with_name(path.name + ".partial")
+    comm = cells.comm
+    mesh = cells.mesh
     # Making the file first shows a bad path on one rank, and not inside parallel HDF5.
     on_first_rank(comm, lambda: partial.write_bytes(b""))
     numbers = itertools.count()
@@ -127,7 +134,7 @@ def write_checkpoint(
                 return {"function": name, "checksum": _checksum(function)}
             return value.tolist() if isinstance(value, (np.ndarray, np.generic)) else value
 
-        def saved_field(field: Any) -> dict[str, Any]:
+        def saved_field(field: Function) -> dict[str, Any]:
             if len(field.function_space()) > 1:
                 return {"parts": [saved_field(p) | {"name": p.name()} for p in field.subfunctions]}
             # HDF5 reads a name as a path, so the user's names stay in the record.
@@ -144,6 +151,7 @@ def write_checkpoint(
 
 
 def _seal(partial: Path, path: Path, record: dict[str, Any]) -> None:
+    """Add the record to the partial file, flush it to disk, and move it to `path`."""
     with h5py.File(partial, "a") as file:
         group = file.create_group(_GROUP)
         group.attrs["format"] = FORMAT
@@ -161,7 +169,7 @@ def _read_record(path: Path) -> dict[str, Any]:
         f"{path} is not a checkpoint of firedrake_mpsdg. Give a file that "
         "stepper.save_checkpoint(path) or stepper.run(checkpoint=path) wrote."
     )
-    if path.stat().st_size >= 8 and not h5py.is_hdf5(path):
+    if path.stat().st_size >= _SIGNATURE_LENGTH and not h5py.is_hdf5(path):
         raise foreign
     try:
         with h5py.File(path, "r") as file:
@@ -184,7 +192,7 @@ def _damaged(path: Path, detail: str) -> FileError:
     )
 
 
-def _checksum(function: Any) -> int:
+def _checksum(function: Function) -> int:
     """Collective. The sum of the values' bits, which no order or partition changes."""
     bits = np.ascontiguousarray(function.dat.data_ro).view(np.uint64)
     return function.comm.allreduce(int(bits.sum())) % 2**64

@@ -1,6 +1,6 @@
 """Tables of errors and their observed orders."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -36,14 +36,17 @@ class ConvergenceTable:
         *,
         label: str = "cells",
     ) -> None:
-        self._label, self._sizes = label, _positive("sizes", sizes)
+        self._label = label
+        self._sizes = _positive("sizes", sizes)
+        # Counts grow and widths shrink, so the sign is chosen to make the last row the finest.
         fineness = np.log(self._sizes)
         fineness *= np.sign(fineness[-1] - fineness[0])
         if not (np.diff(fineness) > 0).all():
             raise InputError(f"sizes is {sizes!r}; give two or more, from coarse to fine.")
         named = errors if isinstance(errors, Mapping) else {"error": errors}
         self._errors = {name: _positive(name, column) for name, column in named.items()}
-        self._orders, fitted = {}, {}
+        self._orders = {}
+        fitted = {}
         for name, column in self._errors.items():
             if len(column) != len(fineness):
                 raise InputError(
@@ -60,6 +63,7 @@ class ConvergenceTable:
             columns.append([name, *(f"{error:.2e}" for error in errors)])
             columns.append(["order", "", *(f"{order:.2f}" for order in self._orders[name])])
         for column in columns:
+            # A Markdown rule needs three characters.
             width = max(3, *map(len, column))
             column[:] = [text.rjust(width) for text in column]
             column.insert(1, "-" * (width - 1) + ":")
@@ -68,7 +72,7 @@ class ConvergenceTable:
     _repr_markdown_ = __str__
 
 
-def _positive(name: str, values: Any) -> np.ndarray:
+def _positive(name: str, values: Iterable[float]) -> np.ndarray:
     try:
         array = np.array([float(value) for value in values])
     except (TypeError, ValueError):

@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 from typing import Any
 
+from .._types import Function
 from ..errors import MPSError
 from ..events import logged
 from ..problem.adjoint import refuse_if_recording
@@ -28,11 +29,6 @@ class Driver:
         The steps between rows of the history, or None to choose them.
     memory
         What a checkpoint holds, if the evolution goes on from one.
-
-    Attributes
-    ----------
-    last_output : float or None
-        The last output time that has been served.
     """
 
     def __init__(
@@ -42,16 +38,21 @@ class Driver:
         stride: int | None,
         memory: dict[str, Any] | None,
     ) -> None:
-        self.evolution, self.cells, self._options = evolution, evolution.system.cells, options
-        self.recorder, self.counts = Recorder(stride), evolution.system.limiter.counts
-        self.counts.all[:] = 0
-        self.last_output: float | None = None
+        self.evolution = evolution
+        self.cells = evolution.system.cells
+        self.recorder = Recorder(stride)
+        self._options = options
+        self._limiter = evolution.system.limiter
+        # Limiting the initial state is not counted.
+        self._limiter.set_counts(0.0)
+        self._last_output: float | None = None
         self._resumed_at: float | None = None
         if memory is not None:
             evolution.restore(memory["evolution"])
             self.recorder.restore(memory["history"])
-            self.counts.owned[:] = memory["times_limited"].owned
-            self.last_output, self._resumed_at = memory["last_output"], evolution.t
+            self._limiter.set_counts(memory["times_limited"].owned)
+            self._last_output = memory["last_output"]
+            self._resumed_at = evolution.t
         self._series: dict[Path, VTKSeries] = {}
         self._report: Report | None = make_report(evolution)
         self._published = True
@@ -61,7 +62,7 @@ class Driver:
     def __enter__(self) -> None:
         self.absorb()
 
-    def __exit__(self, _: Any, error: BaseException | None, __: Any) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
         # Only our own errors are sure to be raised on every rank; after any other, none may wait.
         try:
             self.publish(together=error is None or isinstance(error, MPSError))
@@ -71,23 +72,31 @@ class Driver:
 
     @property
     def report(self) -> Report:
-        """Collective, unless `publish` has been called since the last step."""
+        """The report on the last step. Collective, unless `publish` has been called since."""
         if self._report is None:
             self._report = make_report(self.evolution)
         return self._report
 
     @property
     def history(self) -> History:
-        return self.recorder.history(self.report, self.evolution.integrator.dt, self.cells.comm)
+        return self.recorder.history(self.report, self.evolution.controller.dt, self.cells.comm)
 
     @logged("MPSHistory")
     def record(self) -> None:
         """Collective. Add a row to the history."""
-        self.recorder.record(self.report, self.evolution.integrator.dt)
+        self.recorder.record(self.report, self.evolution.controller.dt)
+
+    def note_output(self) -> bool:
+        """Collective. Record an output time; say whether it is another than the last."""
+        self.record()
+        fresh = self.evolution.t != self._last_output
+        self._last_output = self.evolution.t
+        return fresh
 
     def step(self, t_end: float = math.inf, horizon: float = math.inf) -> None:
         """Collective. One step, which `u` and `t` do not show until `publish`."""
-        self._published, self._report = False, None
+        self._published = False
+        self._report = None
         self.evolution.step(t_end, horizon)
         if self.evolution.steps >= self.recorder.due:
             self.record()
@@ -105,27 +114,28 @@ class Driver:
         """Collective. Take in the user's assignments. `publish` comes before they look again."""
         refuse_if_recording("MPSStepper")
         self.evolution.absorb()
-        self._published, self._report = False, None
+        self._published = False
+        self._report = None
 
     def series(self, path: Path) -> VTKSeries:
-        """Collective."""
+        """Collective. The VTK series at `path`, which is opened on first use."""
         if path not in self._series:
             self._series[path] = VTKSeries(path, self.evolution, self._resumed_at)
         return self._series[path]
 
     @logged("MPSWriteVTK")
-    def write_vtk(self, path: Path, fields: list[Any]) -> None:
-        """Collective."""
+    def write_vtk(self, path: Path, fields: list[Function]) -> None:
+        """Collective. Add the last step to the series at `path`."""
         self.publish()
         self.series(path).write(fields)
 
-    def save(self, path: Path, fields: list[Any]) -> None:
+    def save(self, path: Path, fields: list[Function]) -> None:
         """Collective. Write a checkpoint of the last step."""
         memory = {
             "options": self._options,
             "evolution": self.evolution.memory(),
             "history": self.recorder.memory(),
-            "times_limited": self.counts,
-            "last_output": self.last_output,
+            "times_limited": self._limiter.counts,
+            "last_output": self._last_output,
         }
         write_checkpoint(path, self.cells, memory, self.evolution.problem.u.name(), fields)

@@ -3,23 +3,26 @@
 import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 import firedrake as fd
 
 from .. import _firedrake
+from .._types import Comm, Function
 from ..errors import InputError, InputTypeError, MPSError
 from ..mesh.cells import Cells, Field
 
 Result = TypeVar("Result")
 PathLike = str | os.PathLike[str]
+#: The user's `Function`s that are to be written beside u.
+Fields: TypeAlias = Function | Iterable[Function]
 
 
 class FileError(MPSError, OSError):
     """A file cannot be read or written."""
 
 
-def on_first_rank(comm: Any, action: Callable[[], Result]) -> Result:
+def on_first_rank(comm: Comm, action: Callable[[], Result]) -> Result:
     """Collective. Run `action` on rank 0; give its result, or raise its error, on every rank."""
     result: Any = None
     if comm.rank == 0:
@@ -35,13 +38,14 @@ def on_first_rank(comm: Any, action: Callable[[], Result]) -> Result:
     return result
 
 
-def checked_path(name: str, path: Any) -> Path:
+def checked_path(name: str, path: PathLike) -> Path:
+    """The user's path, made absolute so that a later change of folder does not move the file."""
     if not isinstance(path, (str, os.PathLike)):
         raise InputTypeError(f"{name} is {path!r}; give the path of a file.")
     return Path(path).absolute()
 
 
-def writable(name: str, path: Any, comm: Any) -> Path:
+def writable(name: str, path: PathLike, comm: Comm) -> Path:
     """Collective. The path of a file to be written, whose folder is made if need be."""
     target = checked_path(name, path)
 
@@ -54,7 +58,7 @@ def writable(name: str, path: Any, comm: Any) -> Path:
     return target
 
 
-def checked_fields(fields: Any, u: Any) -> list[Any]:
+def checked_fields(fields: Fields, u: Function) -> list[Function]:
     """The user's `Function`s that are to be written beside `u`."""
     single = isinstance(fields, fd.Function) or not isinstance(fields, Iterable)
     fields = [field for field in ([fields] if single else fields) if field is not u]
@@ -74,7 +78,7 @@ def checked_fields(fields: Any, u: Any) -> list[Any]:
     return fields
 
 
-def copy_of(function: Any, name: str) -> Any:
+def copy_of(function: Function, name: str) -> Function:
     """Collective. The values of a `Function` that is not mixed, in a plain space under `name`.
 
     Firedrake's writers cannot take a view of one component, or a space with a boundary set.
@@ -90,7 +94,7 @@ def copy_of(function: Any, name: str) -> Any:
     return copy
 
 
-def as_function(cells: Cells, field: Field) -> Any:
+def as_function(cells: Cells, field: Field) -> Function:
     """A copy of a field with one number for each cell, or for each node."""
     function = fd.Function(cells.constants if field.owned.shape[1] == 1 else cells.space)
     function.dat.data[:] = field.owned.reshape(-1)

@@ -7,13 +7,30 @@ from typing import Any
 
 import numpy as np
 
+from .._types import Comm
 from ..errors import InputError
 from . import plots
 from .files import PathLike, on_first_rank, writable
 from .report import Report
 
-_COLUMNS = "t steps dt minimum maximum mass imbalance limited_cells repaired_cells".split()  # noqa: SIM905
+_COLUMNS = (
+    "t",
+    "steps",
+    "dt",
+    "minimum",
+    "maximum",
+    "mass",
+    "imbalance",
+    "limited_cells",
+    "repaired_cells",
+)
 _COUNTS = ("steps", "limited_cells", "repaired_cells")
+#: By default the gap between rows is the steps so far over `_EARLY_ROWS`, which shows the start in
+#: detail. It stops growing at `_USUAL_GAP`, where rows cost little beside the steps. In a very long
+#: run it is the steps over `_LATE_ROWS`, so that the history grows only as their logarithm.
+_EARLY_ROWS = 16
+_USUAL_GAP = 64
+_LATE_ROWS = 512
 
 
 class History:
@@ -39,8 +56,9 @@ class History:
     limited_cells: np.ndarray
     repaired_cells: np.ndarray
 
-    def __init__(self, rows: Sequence[tuple[float, ...]], comm: Any) -> None:
-        self._rows, self._comm = rows, comm
+    def __init__(self, rows: Sequence[tuple[float, ...]], comm: Comm) -> None:
+        self._rows = rows
+        self._comm = comm
         for name, column in zip(_COLUMNS, zip(*rows, strict=True), strict=True):
             setattr(self, name, np.array(column, dtype=int if name in _COUNTS else float))
 
@@ -55,11 +73,10 @@ class History:
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Collective. Draw the range, the mass and the counts; return the matplotlib figure."""
-
         return plots.finish(plots.draw_history(self), path, self._comm)
 
 
-def checked_stride(record_every: Any) -> int | None:
+def checked_stride(record_every: int | None) -> int | None:
     if record_every is None:
         return None
     if isinstance(record_every, numbers.Integral) and int(record_every) > 0:
@@ -77,7 +94,8 @@ class Recorder:
     """
 
     def __init__(self, stride: int | None) -> None:
-        self._stride, self.due = stride, 0
+        self._stride = stride
+        self.due = 0
         self._rows: list[tuple[float, ...]] = []
 
     def record(self, report: Report, dt: float) -> None:
@@ -86,20 +104,23 @@ class Recorder:
         if self._stride:
             self.due = (steps // self._stride + 1) * self._stride
         elif steps >= self.due:
-            self.due = steps + max(1, min(steps // 16, 64), steps // 512)
+            self.due = steps + max(1, min(steps // _EARLY_ROWS, _USUAL_GAP), steps // _LATE_ROWS)
 
     @staticmethod
     def _put(rows: list[tuple[float, ...]], report: Report, dt: float) -> None:
+        """Add a row, in place of the last one if that is for the same step."""
         extra = {"dt": float(dt), "imbalance": float(report.budget.imbalance)}
         if rows and rows[-1][:2] == (report.t, report.steps):
             rows.pop()
         rows.append(tuple(extra[c] if c in extra else getattr(report, c) for c in _COLUMNS))
 
     @property
-    def last_range(self) -> tuple[float, ...]:
-        return self._rows[-1][_COLUMNS.index("minimum") :][:2]
+    def last_range(self) -> tuple[float, float]:
+        """The minimum and the maximum in the last row, which cost no pass over u."""
+        row = self._rows[-1]
+        return row[_COLUMNS.index("minimum")], row[_COLUMNS.index("maximum")]
 
-    def history(self, now: Report, dt: float, comm: Any) -> History:
+    def history(self, now: Report, dt: float, comm: Comm) -> History:
         """The rows so far, ending with `now`."""
         rows = self._rows.copy()
         self._put(rows, now, dt)

@@ -118,8 +118,7 @@ class Loop:
     def _output(self, first: bool = False) -> None:
         """Serve an output time. One that the last run ended on is not served twice."""
         driver, t = self._driver, self._driver.evolution.t
-        fresh, driver.last_output = not first or t != driver.last_output, t
-        driver.record()
+        fresh = driver.note_output() or not first
         if self._on_output and fresh:
             self._call(self._on_output)
         if self._vtk and not (first and driver.series(self._vtk).last == t):
@@ -135,4 +134,4 @@ class Loop:
 
     def _describe(self) -> str:
         evolution, (low, high) = self._driver.evolution, self._driver.recorder.last_range
-        return f"t={evolution.t:.4g} dt={evolution.integrator.dt:.2e} u=[{low:.4g}, {high:.4g}]"
+        return f"t={evolution.t:.4g} dt={evolution.controller.dt:.2e} u=[{low:.4g}, {high:.4g}]"

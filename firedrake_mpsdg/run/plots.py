@@ -5,7 +5,7 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 
-from ..element import cube
+from .._types import Comm, Function
 from ..errors import InputError
 from ..mesh.cells import Cells
 from ..pointwise.sampler import Sampler
@@ -21,50 +21,52 @@ def _pyplot() -> Any:
     return pyplot
 
 
-def finish(figure: Any, path: PathLike | None, comm: Any) -> Any:
+def finish(figure: Any, path: PathLike | None, comm: Comm) -> Any:
     """Collective. With a path, write the figure there from rank 0 and take it off the screen."""
     if path is not None:
         _pyplot().close(figure)
-        target, kinds = writable("path", path, comm), figure.canvas.get_supported_filetypes()
+        target = writable("path", path, comm)
+        kinds = figure.canvas.get_supported_filetypes()
         if target.suffix[1:].lower() not in kinds:
             raise InputError(f"{target.name} has no known ending. Choose from {', '.join(kinds)}.")
         on_first_rank(comm, lambda: figure.savefig(target, dpi=150, bbox_inches="tight"))
     return figure
 
 
-def _gathered(cells: Cells, function: Any) -> tuple[np.ndarray, np.ndarray]:
+def _gathered(cells: Cells, function: Function) -> tuple[np.ndarray, np.ndarray]:
     """Collective. Points [axis, patch, point] and values [patch, point] of the whole mesh.
 
     The patches are the cells, or in 3D the outer faces. The limiter bounds u at all the points.
     """
-    solid, sites = cells.dim == 3, cells.volumes()
+    solid = cells.dim == 3
+    sites = cells.volumes()
     if solid:
         periodic = not cells.shapes.continuous
         sites = cells.faces(None if periodic else cells.neighbour[: cells.count] < 0)
     expressions = [fd.SpatialCoordinate(cells.mesh), function]
     parts = cells.comm.allgather(
-        Sampler(cells, expressions, cube.NODES_AND_ENDS, on_face=solid)(sites)
+        Sampler(cells, expressions, cells.element.bounded_points, on_face=solid)(sites)
     )
     points, values = (np.concatenate(part, axis=-2) for part in zip(*parts, strict=True))
     return points, values
 
 
-def _squares(patches: int) -> np.ndarray:
-    """The corners of the little squares between the points of each patch."""
-    size = len(cube.NODES_AND_ENDS)
-    index = np.arange(patches * size**2).reshape(patches, size, size)
-    corners = index[:, :-1, :-1], index[:, 1:, :-1], index[:, 1:, 1:], index[:, :-1, 1:]
-    return np.stack(corners, axis=-1).reshape(-1, 4)
-
-
 def plot(
-    cells: Cells, function: Any, label: str, path: PathLike | None, axes: Any, style: dict[str, Any]
+    cells: Cells,
+    function: Function,
+    label: str,
+    path: PathLike | None,
+    axes: Any,
+    style: dict[str, Any],
 ) -> Any:
     """Collective. Draw a discontinuous function as a curve, a map, or a solid's surface."""
     if axes is None:
         axes = _pyplot().figure().add_subplot(projection="3d" if cells.dim == 3 else None)
-    draw = _draw_curve if cells.dim == 1 else _draw_patches
-    draw(axes, *_gathered(cells, function), label, **style)
+    points, values = _gathered(cells, function)
+    if cells.dim == 1:
+        _draw_curve(axes, points, values, label, **style)
+    else:
+        _draw_patches(axes, points, values, cells.element.tiles, label, **style)
     return finish(axes.figure, path, cells.comm)
 
 
@@ -78,12 +80,14 @@ def _draw_curve(
 
 
 def _draw_patches(
-    axes: Any, points: np.ndarray, values: np.ndarray, name: str, /, **style: Any
+    axes: Any, points: np.ndarray, values: np.ndarray, tiles: np.ndarray, name: str, /, **style: Any
 ) -> None:
-    squares, points, values = _squares(len(values)), points.reshape(len(points), -1), values.ravel()
+    tiles = np.arange(values.size).reshape(values.shape)[:, tiles].reshape(-1, tiles.shape[1])
+    points = points.reshape(len(points), -1)
+    values = values.ravel()
     colorbar = style.pop("colorbar", True)
     if len(points) == 2:
-        triangles = np.vstack([squares[:, :3], squares[:, [0, 2, 3]]])
+        triangles = np.vstack([tiles[:, [0, k - 1, k]] for k in range(2, tiles.shape[1])])
         style = {"shading": "gouraud", "rasterized": True} | style
         artist = axes.tripcolor(*points, values, triangles=triangles, **style)
     else:
@@ -91,7 +95,7 @@ def _draw_patches(
 
         limits = style.pop("vmin", None), style.pop("vmax", None)
         style = {"antialiased": False, "linewidth": 0, "rasterized": True} | style
-        artist = Poly3DCollection(points.T[squares], array=values[squares].mean(axis=1), **style)
+        artist = Poly3DCollection(points.T[tiles], array=values[tiles].mean(axis=1), **style)
         artist.set_clim(*limits)
         axes.add_collection3d(artist)
         axes.auto_scale_xyz(*points)
@@ -101,6 +105,7 @@ def _draw_patches(
 
 
 def draw_history(history: Any) -> Any:
+    """A figure of a `History`, with a panel each for the range, the mass and the counts."""
     figure, panels = _pyplot().subplots(3, sharex=True, layout="constrained")
     columns = {
         "range of u": ("maximum", "minimum"),

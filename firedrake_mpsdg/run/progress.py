@@ -4,14 +4,17 @@ import math
 import sys
 import time
 from collections.abc import Callable
-from typing import Any
 
 from tqdm import tqdm
 
-#: Seconds before a bar appears, and between its updates.
-_BAR_DELAY, _BAR_INTERVAL = 0.5, 0.2
-#: Seconds before the first line in a log, and the most between lines. The gaps double up to that.
-_FIRST_LINE, _LONGEST_GAP = 10.0, 600.0
+#: Seconds before a bar appears, so that a short run shows none.
+_BAR_DELAY = 0.5
+#: Seconds between its updates: often enough for the eye, and too seldom to slow the run.
+_BAR_INTERVAL = 0.2
+#: Seconds before the first line in a log. The gaps then double, which keeps the log short.
+_FIRST_LINE = 10.0
+#: The most seconds between lines, so that a long run still shows that it is alive.
+_LONGEST_GAP = 600.0
 _FORMAT = "{percentage:3.0f}%|{bar}| {desc}, {remaining} left"
 
 
@@ -27,10 +30,13 @@ class Progress:
     """
 
     def __init__(self, start: float, end: float, describe: Callable[[], str], shown: bool) -> None:
-        self._start, self._span, self._describe = start, end - start, describe
+        self._start = start
+        self._span = end - start
+        self._describe = describe
         self._watched = shown and (sys.stderr.isatty() or _in_notebook())
-        self._bar: Any = None
-        self._began, self._lines = time.monotonic(), 0
+        self._bar: tqdm | None = None
+        self._began = time.monotonic()
+        self._has_printed = False
         wait = _BAR_DELAY if self._watched else _FIRST_LINE
         self._due = self._began + wait if shown and end > start else math.inf
 
@@ -39,13 +45,14 @@ class Progress:
             self._show(t)
 
     def close(self, t: float) -> None:
-        if self._bar is not None or self._lines:
+        if self._bar is not None or self._has_printed:
             self._show(t)
         if self._bar is not None:
             self._bar.close()
 
     def _show(self, t: float) -> None:
-        now, done = time.monotonic(), min(max((t - self._start) / self._span, 0.0), 1.0)
+        now = time.monotonic()
+        done = min(max((t - self._start) / self._span, 0.0), 1.0)
         if self._watched:
             self._draw(done)
             self._due = now + _BAR_INTERVAL
@@ -53,7 +60,7 @@ class Progress:
         spent = now - self._began
         left = tqdm.format_interval(spent * (1 - done) / done) if done else "?"
         print(f"{done:4.0%} {self._describe()}, {left} left", file=sys.stderr, flush=True)
-        self._lines += 1
+        self._has_printed = True
         self._due = now + min(max(spent, _FIRST_LINE), _LONGEST_GAP)
 
     def _draw(self, done: float) -> None:

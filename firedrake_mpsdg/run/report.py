@@ -65,8 +65,10 @@ class Report:
     def __str__(self) -> str:
         budget = self.budget
         gains = {f"in through {name}": value for name, value in budget.boundaries.items()}
-        gains |= {"from sources": budget.sources} if budget.sources else {}
-        gains |= {"assigned": budget.assigned} if budget.assigned else {}
+        if budget.sources:
+            gains["from sources"] = budget.sources
+        if budget.assigned:
+            gains["assigned"] = budget.assigned
         rows = {
             "time": f"{self.t:.6g}",
             "steps": self.steps,
@@ -85,19 +87,20 @@ class Report:
 
 
 def make_report(evolution: Evolution) -> Report:
-    """Collective."""
-    system, totals = evolution.system, evolution.system.enforcer.totals
-    survey = system.limiter.survey(evolution.state)
-    # Evaluating a polynomial that touches a bound may round to a hair beyond it.
-    extent, inside = survey.extent, system.bounds.clip(survey.extent)
+    """Collective. The report on the evolution's last step. It costs a pass over u."""
+    system = evolution.system
+    ledger = evolution.ledger
+    survey = system.limiter.survey(evolution.state.values)
+    # Evaluating a polynomial that touches a bound may round to just beyond it.
+    extent = survey.extent
+    inside = system.bounds.clip(extent)
     if system.limit and inside.holds(extent, system.limiter.rounding):
         extent = inside
-    limited, repaired, sources, *walls = system.cells.sum(
-        np.append(totals[:2], evolution.inflows)
-    ).tolist()
+    sums = np.append([ledger.scaled_cells, ledger.repaired_means], ledger.inflows)
+    limited, repaired, sources, *walls = system.cells.sum(sums).tolist()
     names = [wall.names if len(wall.names) > 1 else wall.names[0] for wall in system.problem.bcs]
     boundaries: dict[object, float] = dict(zip(names, walls, strict=True))
-    why_not = evolution.why_not_proven if evolution.steps else evolution.integrator.why_not_proven
+    why_not = evolution.why_not_proven
     return Report(
         t=evolution.t,
         minimum=extent.low,

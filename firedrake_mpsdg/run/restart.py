@@ -12,7 +12,7 @@ _VALID_FOR = {"system": _SPACE, "integrator": (*_SPACE, "scheme")}
 
 
 def load_into(
-    problem: ConvectionDiffusionProblem, checkpoint: Any, options: dict[str, Any]
+    problem: ConvectionDiffusionProblem, checkpoint: Checkpoint, options: dict[str, Any]
 ) -> dict[str, Any]:
     """Collective. Put the saved state in `u` and `t`; return the memory that `options` can use."""
     if not isinstance(checkpoint, Checkpoint):
@@ -30,15 +30,14 @@ def load_into(
     problem.nodal.write(problem.u, evolution["state"].owned)
     problem.write_solution()
     problem.t.assign(evolution["t"])
+    saved = options | memory["options"]
     for part, names in _VALID_FOR.items():
-        if not all(
-            _agree(options[name], memory["options"].get(name, options[name])) for name in names
-        ):
+        if not all(_agree(options[name], saved[name]) for name in names):
             evolution.pop(part, None)
     return memory
 
 
-def _agree(now: Any, saved: Any) -> bool:
+def _agree(now: object, saved: object) -> bool:
     """Whether two options are equal, leaving out settings that only one release knows."""
     if isinstance(now, dict) and isinstance(saved, dict):
         return all(now[key] == saved[key] for key in now.keys() & saved.keys())

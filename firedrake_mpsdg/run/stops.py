@@ -2,12 +2,17 @@
 
 import signal
 import threading
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 from mpi4py import MPI
 
+from .._types import Comm
+
+#: A request is a signal's number, or this, which is below them all. The largest request wins.
 _BY_CALLBACK = 1
+#: By the shell's convention, a process that a signal ends exits with this plus its number.
+_SIGNAL_EXIT = 128
 
 
 class Stops:
@@ -16,12 +21,18 @@ class Stops:
     A second Ctrl-C acts at once. A handler that the user has installed is left alone.
     """
 
-    def __init__(self, comm: Any, on_terminate: bool) -> None:
-        self._comm, self._shared = comm, np.zeros(1, dtype=np.int32) if comm.size > 1 else None
-        self._usual: dict[int, Any] = {signal.SIGINT: signal.default_int_handler}
-        self._usual |= {signal.SIGTERM: signal.SIG_DFL} if on_terminate else {}
+    def __init__(self, comm: Comm, on_terminate: bool) -> None:
+        self._comm = comm
+        self._shared = np.zeros(1, dtype=np.int32) if comm.size > 1 else None
+        self._usual: dict[int, Callable[..., object] | int] = {
+            signal.SIGINT: signal.default_int_handler
+        }
+        if on_terminate:
+            self._usual[signal.SIGTERM] = signal.SIG_DFL
         self._held: list[int] = []
-        self._here = self._agreed = 0
+        # The request that this rank has had, and the largest of all ranks at the last `due`.
+        self._here = 0
+        self._agreed = 0
 
     def __enter__(self) -> "Stops":
         if threading.current_thread() is threading.main_thread():
@@ -30,16 +41,16 @@ class Stops:
             signal.signal(number, self._note)
         return self
 
-    def __exit__(self, kind: Any, *_: Any) -> None:
+    def __exit__(self, kind: object, *_: object) -> None:
         for number in self._held:
             signal.signal(number, self._usual[number])
         reason = max(self._here, self._agreed)
         if kind is None and reason == signal.SIGINT:
             raise KeyboardInterrupt
         if kind is None and reason == signal.SIGTERM:
-            raise SystemExit(128 + reason)
+            raise SystemExit(_SIGNAL_EXIT + reason)
 
-    def _note(self, number: int, _: Any) -> None:
+    def _note(self, number: int, _: object) -> None:
         if number == self._here == signal.SIGINT:
             raise KeyboardInterrupt
         self._here = max(self._here, number)

@@ -5,12 +5,12 @@ import math
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 
 from .. import _firedrake
+from .._types import Function
 from ..errors import InputError
 from ..mesh.nodal import NodalValues
 from ..pointwise.fields import block_entries
@@ -29,7 +29,7 @@ def _escaped(name: str) -> str:
     return html.escape(name).encode("ascii", "xmlcharrefreplace").decode()
 
 
-def _arrays(field: Any, name: str) -> Iterator[Any]:
+def _arrays(field: Function, name: str) -> Iterator[Function]:
     """Collective. Copies of `field`, or of its parts if VTK has no array of its shape."""
     shape = field.ufl_shape
     if len(field.function_space()) > 1:
@@ -43,7 +43,7 @@ def _arrays(field: Any, name: str) -> Iterator[Any]:
 
 
 class VTKSeries:
-    """Writes u as quadratic Lagrange cells, and how often each cell has been limited.
+    """Writes u as Lagrange cells of its own degree, and how often each cell has been limited.
 
     Parameters
     ----------
@@ -64,22 +64,24 @@ class VTKSeries:
                 f"Firedrake cannot list {path.name} in a VTK series. Give the file a name in "
                 'ASCII, without &, < or ".'
             )
-        self._path, self._evolution, cells = path, evolution, evolution.system.cells
+        self._path = path
+        self._evolution = evolution
+        cells = evolution.system.cells
+        element = cells.element
         # These are VTK's own points. Filling them here keeps rounding from crossing a bound.
-        space = fd.FunctionSpace(
-            cells.mesh, "DG" if cells.dim == 1 else "DQ", 2, variant="equispaced"
-        )
+        space = fd.FunctionSpace(cells.mesh, element.family, element.degree, variant="equispaced")
         self._nodal = NodalValues(space, cells)
-        names = evolution.problem.solution.name(), _LIMITED
-        self._own = [fd.Function(space, name=_escaped(name)) for name in names]
+        self._solution = fd.Function(space, name=_escaped(evolution.problem.solution.name()))
+        self._counts = fd.Function(space, name=_LIMITED)
         self._names: list[str] | None = None
         self._open(lambda time: resumed_at is not None and time <= resumed_at)
 
     def _open(self, keep: Callable[[float], bool]) -> None:
+        """Collective. Open the series, with those of its entries whose times pass `keep`."""
         comm = self._evolution.system.cells.comm
         self.last = on_first_rank(comm, lambda: self._trim(keep))
         mode = "a" if self.last > -math.inf else "w"
-        self._file = _firedrake.vtk_file(str(self._path), self._own[0].function_space(), mode)
+        self._file = _firedrake.vtk_file(str(self._path), self._solution.function_space(), mode)
 
     def _trim(self, keep: Callable[[float], bool]) -> float:
         """Drop the later entries, and one that a kill cut short; return the last time left."""
@@ -91,12 +93,14 @@ class VTKSeries:
         self._path.write_text(text[: kept[-1].end()] + "</Collection>\n</VTKFile>\n")
         return float(kept[-1][1])
 
-    def write(self, fields: list[Any]) -> None:
+    def write(self, fields: list[Function]) -> None:
         """Collective. Add the published state; it replaces any entries that are not earlier."""
-        evolution, system = self._evolution, self._evolution.system
+        evolution = self._evolution
+        system = evolution.system
+        problem = evolution.problem
         arrays = [array for field in fields for array in _arrays(field, field.name())]
         names = [html.unescape(array.name()) for array in arrays]
-        taken = [evolution.problem.solution.name(), _LIMITED, *names]
+        taken = [problem.solution.name(), _LIMITED, *names]
         for name in names:
             if taken.count(name) > 1:
                 raise InputError(f"Two arrays would be named {name!r}. Rename one of the fields.")
@@ -108,11 +112,11 @@ class VTKSeries:
         self._names = names
         if evolution.t <= self.last:
             self._open(lambda time: time < evolution.t)
-        problem, counts = evolution.problem, system.limiter.counts.owned
+        counts = system.limiter.counts.owned
         state = problem.nodal.read(problem.solution)
         # A solution other than u is a density.
         bounds = system.bounds if problem.solution is problem.u else Limits(0.0)
-        self._nodal.write(self._own[0], state, bounds if system.limit else None)
-        self._nodal.write(self._own[1], np.broadcast_to(counts, state.shape))
-        self._file.write(*self._own, *arrays, time=evolution.t)
+        self._nodal.write(self._solution, state, bounds if system.limit else None)
+        self._nodal.write(self._counts, np.broadcast_to(counts, state.shape))
+        self._file.write(self._solution, self._counts, *arrays, time=evolution.t)
         self.last = evolution.t

@@ -5,25 +5,27 @@ third order when the boundary data depend on time.
 """
 
 import math
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ..mesh.cells import Field
 from ..semidiscrete.balance import close_budget
+from ..semidiscrete.failures import NotFinite
 from ..semidiscrete.norms import rms, sizes
+from ..semidiscrete.ready import Ready
+from ..semidiscrete.state import Attempt, State
 from ..semidiscrete.system import System
 from ..stability.limit import StabilityLimit
 from ..stability.tableaux import TABLEAUX
-from ..stepping.controlled import ControlledIntegrator, Rejected, Trial
+from .base import Scheme, SchemeOptions, Step, Tolerance
 from .stage_solver import StageSolver
 
 
 def _tableau() -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
     """γ, the stage times, Butcher's matrix and the weights of the error, from their conditions."""
     gamma = float(np.sort(np.roots([1, -3, 3 / 2, -1 / 6]).real)[1])
-    c, a = np.array([0, 2 * gamma, 3 / 5, 1]), np.diag([0, gamma, gamma, gamma])
+    c = np.array([0, 2 * gamma, 3 / 5, 1])
+    a = np.diag([0, gamma, gamma, gamma])
     for i in (1, 2, 3):
         powers = np.arange(i)
         moments = c[i] ** (powers + 1) / (powers + 1) - gamma * c[i] ** powers
@@ -35,87 +37,96 @@ def _tableau() -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
 
 
 GAMMA, TIMES, BUTCHER, ERROR_WEIGHTS = _tableau()
-#: Newton's error: against the tolerance of a chosen step, against the estimated error of the last
-#: given one, and at least, against the size of u.
-_NEWTON_CHOSEN, _NEWTON_GIVEN, _NEWTON_LEAST = 0.03, 0.003, 1e-11
-#: The most that the error estimate shows of a unit change in the stiff modes.
-_RESPONSE = 0.03
+#: Newton's error may be this part of a chosen step's tolerance, so that it hardly adds to it.
+_OF_TOLERANCE = 0.03
+#: In a given step it may be this part of the last one's estimated error, which may since have
+#: fallen, and at most the second number times the size of u.
+_OF_LAST_ERROR = 0.003
+_MOST = 1e-6
+#: It need be no less than this part of that size, which rounding in a stiff solve may reach.
+_LEAST = 1e-11
+#: A state of zero has no size. This part of the data's, or of the first slope's, stands in.
+_SIZE_FROM_ZERO = 1e-2
+#: A new step needs a new factorisation. Newton's method makes many anyway; a linear problem not.
+_GROWTH_WITH_NEWTON = 1.2
+_GROWTH_IF_LINEAR = 2.5
 
 
-class ImplicitIntegrator(ControlledIntegrator):
-    fractions = np.sort(TIMES)
+class Implicit(Scheme):
+    fractions = sorted(TIMES)
+    stiff_response = 0.03
+    solves_equations = True
     remedy = (
         "Check solver_parameters. If a coefficient jumps as u passes some value, use the default "
         "scheme, which solves no equations."
     )
 
-    def __init__(
-        self,
-        system: System,
-        dt: float | None,
-        rtol: float | None,
-        atol: float | None,
-        solver_parameters: Mapping[str, Any] | None,
-        options_prefix: str | None,
-    ) -> None:
-        super().__init__(system, "implicit", dt, rtol, atol)
-        self.solver = StageSolver(system, solver_parameters, options_prefix)
-        self.worthwhile_growth = 1.2 if self.solver.newton else 2.5
-        self._base, self._error = system.operator.new_state(), 0.0
+    def __init__(self, system: System, options: SchemeOptions) -> None:
+        super().__init__(system, options)
+        self.solver = StageSolver(system, options.solver_parameters, options.options_prefix)
+        self.worthwhile_growth = _GROWTH_WITH_NEWTON if self.solver.newton else _GROWTH_IF_LINEAR
+        self._mass = system.mass
+        self._base = system.operator.new_state()
         self._limit = StabilityLimit(system, TABLEAUX["ssprk33"])
+        self._last_error = 0.0
 
-    def stable_step(self, wanted: float) -> float:
+    def stable_step(self, ready: Ready, wanted: float) -> float:
         """Any step is stable if the penalty is. Measuring the explicit limit checks that."""
-        if not self.system.space.penalty.assured:
-            self._limit.update()
+        if not ready.operator.space.penalty.assured:
+            self._limit.update(ready)
         return math.inf
 
-    def attempt(self, out: Field, start: Field, t: float, dt: float) -> Trial:
-        system, solver, base, u = self.system, self.solver, self._base, start.owned
+    def attempt(self, ready: Ready, state: State, step: Step) -> Attempt:
+        operator, solver, base = ready.operator, self.solver, self._base
+        u, dt = state.values.owned, step.dt
+        weights = BUTCHER[-1]
         # Slopes are dt L at each stage. Later ones come from the stage's equation, since
         # evaluating L would multiply the solver's error by the stiffness.
-        slopes = np.empty((4, *u.shape))
-        system.operator.stage(base, start, t, dt, keep=0.0)
-        if system.cells.any(system.operator.extent[1] == np.inf):
-            raise Rejected("the residual is not finite", finite=False)
-        slopes[0], inflows = base.owned, dt * BUTCHER[3, 0] * system.operator.inflows
-        defects, tolerance = np.zeros(len(u)), self._newton_tolerance(u, slopes[0])
+        slopes = np.empty((len(TIMES), *u.shape))
+        operator.stage(base, state.values, step.start, dt, keep=0.0)
+        if operator.cells.any(operator.extent[1] == np.inf):
+            raise NotFinite("the residual is not finite")
+        slopes[0] = base.owned
+        inflows = dt * weights[0] * operator.inflows
+        defects = np.zeros(len(u))
+        tolerance = self._newton_tolerance(ready, step.tolerance, u, slopes[0])
+        out = ready.pool.spare()
         out.owned[:] = u
-        for i in (1, 2, 3):
+        for i in range(1, len(TIMES)):
             np.add(u, np.tensordot(BUTCHER[i, :i], slopes[:i], 1), out=base.owned)
             if i > 1 and solver.newton:
                 out.owned[:] = u + TIMES[i] / TIMES[i - 1] * (out.owned - u)
-            solver.solve(out, base, t + TIMES[i] * dt, GAMMA * dt, tolerance)
+            solver.solve(ready, out, base, step.start + TIMES[i] * dt, GAMMA * dt, tolerance)
             slopes[i] = (out.owned - base.owned) / GAMMA
-            inflows += dt * BUTCHER[3, i] * solver.inflows
-            defects += BUTCHER[3, i] / GAMMA * solver.defects
-        close_budget(system, start, out, inflows, defects, GAMMA * dt * solver.jacobian.drains)
+            inflows += dt * weights[i] * solver.inflows
+            defects += weights[i] / GAMMA * solver.defects
+        drains = GAMMA * dt * solver.jacobian.drains
+        close_budget(ready, state.values, out, inflows, defects, drains)
         error = 0.0
-        if solver.newton or not self.given:
-            estimate = solver.damped(np.tensordot(ERROR_WEIGHTS, slopes, 1))
-            if self.given:
-                self._error = rms(system, estimate)
-            else:
-                error = self.control.own_error(estimate, _RESPONSE, u)
-        return Trial(
-            inflows, error, system.hull(out) if system.stiffness.nonlinear else system.extent
-        )
+        if step.tolerance or solver.newton:
+            error = rms(self._mass, solver.damped(np.tensordot(ERROR_WEIGHTS, slopes, 1)))
+        if not step.tolerance:
+            # A given step is not judged. Its error only says how well to solve the next.
+            self._last_error = error
+            error = 0.0
+        return ready.bare_attempt(out, step.end, inflows, error)
 
-    def _newton_tolerance(self, u: np.ndarray, slope: np.ndarray) -> float:
+    def _newton_tolerance(
+        self, ready: Ready, tolerance: Tolerance | None, u: np.ndarray, slope: np.ndarray
+    ) -> float:
         if not self.solver.newton:
             return 0.0
-        size = sizes(self.system, u)
-        # A state of zero gives no scale; the data or the first slope then does.
-        scale = size.scale or 1e-2 * (self.system.states.size or rms(self.system, slope))
-        least = _NEWTON_LEAST * scale
-        if self.given:
-            return max(least, min(_NEWTON_GIVEN * self._error, 1e-6 * scale))
-        return max(least, _NEWTON_CHOSEN * self.control.tolerance(u))
+        size = sizes(self._mass, u).scale
+        size = size or _SIZE_FROM_ZERO * (ready.valid_range.size or rms(self._mass, slope))
+        if tolerance:
+            allowed = _OF_TOLERANCE * tolerance.allowed(tolerance.size(self._mass, u))
+        else:
+            allowed = min(_OF_LAST_ERROR * self._last_error, _MOST * size)
+        return max(allowed, _LEAST * size)
 
     def memory(self) -> dict[str, Any]:
-        return super().memory() | self.solver.memory() | {"error": self._error}
+        return self.solver.memory() | {"error": self._last_error}
 
     def restore(self, memory: dict[str, Any]) -> None:
-        super().restore(memory)
         self.solver.restore(memory)
-        self._error = memory["error"]
+        self._last_error = memory["error"]

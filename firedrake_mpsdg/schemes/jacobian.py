@@ -15,10 +15,23 @@ from ..events import logged
 from ..mesh.cells import Cells, Field
 from ..pointwise.dependencies import is_linear
 from ..problem.conditions import Neumann
+from ..problem.limits import Limits
+from ..semidiscrete.ready import Ready
 from ..semidiscrete.system import System
+from ..stability.linearised import HUGE_PROBE
 
-#: Beside a probe of this size, the sources and boundary data of a linear problem round away.
-HUGE_PROBE = 2.0**200
+#: The size of a probe in a nonlinear problem, against the range of u. A smaller one is more
+#: accurate, but its rounding, which depends on the partition, shows more in Newton's iterates.
+USUAL_PROBE = 2.0**-21
+#: That range counts as at least this part of the size of u, or the probe would round away.
+_LEAST_WIDTH = 1e-3
+#: Knuth's multiplier for hashing. Being odd, it shuffles the cells and keeps them distinct.
+_SHUFFLE = 2654435761
+
+
+def mostly_high(values: Limits) -> float:
+    """The value three quarters of the way up a range."""
+    return 0.25 * values.low + 0.75 * values.high
 
 
 def is_nonlinear(system: System) -> bool:
@@ -42,9 +55,9 @@ def colours(cells: Cells, stencil: np.ndarray, numbers: np.ndarray) -> np.ndarra
             values = field.exchange()[:, 0][stencil.T].max(axis=0)
         return values
 
-    # Multiplying by an odd number shuffles the cells and keeps them distinct.
-    priority = 1.0 + (numbers[: cells.count].astype(np.uint64) * 2654435761) % 2**32
-    colour, count = np.full(cells.count, -1), 0
+    priority = 1.0 + (numbers[: cells.count].astype(np.uint64) * _SHUFFLE) % 2**32
+    colour = np.full(cells.count, -1)
+    count = 0
     while cells.any(free := colour < 0):
         while cells.any(free):
             chosen = free & (largest_nearby(priority * free) == priority)
@@ -58,99 +71,109 @@ def colours(cells: Cells, stencil: np.ndarray, numbers: np.ndarray) -> np.ndarra
 class Jacobian:
     """W L', where W holds the mass weights. It is exact to rounding for a linear problem.
 
+    It is stored in blocks, one for each pair of a cell and a neighbour, or the cell itself.
+
     Attributes
     ----------
-    blocks : array [pair of cells, node, node]
-    probe : float
-        The relative size of a probe in a nonlinear problem. A smaller one is more accurate, but
-        its rounding, which depends on the partition, shows more in Newton's iterates.
     drains : array
         How fast this rank's inflow from the source and through each wall falls as u rises.
     """
 
-    def __init__(self, system: System) -> None:
-        self._system, cells = system, system.cells
-        self.nonlinear, self.probe = is_nonlinear(system), 2.0**-21
-        own, beyond = np.arange(cells.count)[:, None], cells.neighbour[: cells.count]
-        stencil = np.hstack([own, np.where(beyond < 0, own, beyond)])
-        number = Field(cells, 1)
-        number.owned[:] = own + (cells.comm.exscan(cells.count) or 0)
-        numbers = number.exchange()[:, 0].astype(PETSc.IntType)
+    def __init__(self, system: System, probe: float = USUAL_PROBE) -> None:
+        self._cells = cells = system.cells
+        self._mass = system.mass
+        self._probe = probe
+        self.nonlinear = is_nonlinear(system)
+        self.drains = np.zeros_like(system.operator.inflows)
+        own = np.arange(cells.count)
+        beyond = cells.neighbour[: cells.count]
+        # Global numbers, for ghosts too.
+        first = cells.comm.exscan(cells.count) or 0
+        numbers = Field.of(cells, first + own).exchange()[:, 0].astype(PETSc.IntType)
+        stencil = np.column_stack([own, np.where(beyond < 0, own[:, None], beyond)])
         stencil = np.take_along_axis(stencil, np.argsort(numbers[stencil], axis=1), axis=1)
         distinct = np.diff(numbers[stencil], axis=1, prepend=-1) > 0
-        self._rows, columns = np.nonzero(distinct)[0], stencil[distinct]
-        self._starts = np.append(0, distinct.sum(axis=1).cumsum()).astype(PETSc.IntType)
-        self._columns, self._diagonal = numbers[columns], np.flatnonzero(columns == self._rows)
-        self._beside = columns
-        self._inside = np.bincount(self._rows[columns < cells.count], minlength=cells.count)
+        # The two cells of each pair, and the same pattern in compressed rows for PETSc.
+        self._rows = np.nonzero(distinct)[0]
+        self._columns = columns = stencil[distinct]
+        self._row_starts = np.append(0, distinct.sum(axis=1).cumsum()).astype(PETSc.IntType)
+        self._global_columns = numbers[columns]
         colour = colours(cells, stencil, numbers)
+        # For each colour, its owned cells and the pairs whose column has it.
         self._groups = [
             (np.flatnonzero(colour[: cells.count] == k), np.flatnonzero(colour[columns] == k))
             for k in range(int(cells.max(1.0 * colour)) + 1)
         ]
-        self.blocks = np.zeros((len(columns), cells.nodes, cells.nodes))
-        self.drains = np.zeros_like(system.operator.inflows)
-        self._in, self._out, self._steps = (system.operator.new_state() for _ in range(3))
+        self._blocks = np.zeros((len(columns), cells.nodes, cells.nodes))
+        self._in = system.operator.new_state()
+        self._out = system.operator.new_state()
+        self._steps = system.operator.new_state()
 
     def new_matrix(self, kind: str) -> Any:
         """Collective. An empty PETSc matrix with room for the blocks."""
-        cells = self._system.cells
+        cells = self._cells
         size = (cells.count * cells.nodes, None)
         matrix = PETSc.Mat().create(cells.comm)
         matrix.setSizes((size, size), bsize=cells.nodes)
         matrix.setType(kind)
-        counts = np.array([self._inside, np.diff(self._starts) - self._inside], PETSc.IntType)
+        owned = np.bincount(self._rows[self._columns < cells.count], minlength=cells.count)
+        counts = np.array([owned, np.diff(self._row_starts) - owned], PETSc.IntType)
         if kind == "aij":
             counts = cells.nodes * counts.repeat(cells.nodes, axis=1)
         matrix.setPreallocationNNZ(tuple(counts) if cells.count else (0, 0))
         return matrix
 
     @logged("MPSJacobian")
-    def evaluate(self, state: np.ndarray, time: float, change: float = 1.0) -> bool:
+    def evaluate(self, ready: Ready, state: np.ndarray, time: float, change: float = 1.0) -> bool:
         """Collective. Linearise about nodal values; say whether that changed any block.
 
         `change` is about how far u will move. It sizes the probe if u and the data are all zero.
         """
-        system, cells, probe = self._system, self._system.cells, self._in.owned
+        cells, operator = self._cells, ready.operator
+        probe = self._in.owned
         if self.nonlinear:
-            low, high = system.states | (cells.min(state), cells.max(state))
-            # Probes point away from the nearer bound, beyond which coefficients are clipped.
-            size = self.probe * (max(high - low, 1e-3 * max(-low, high)) or change)
+            values = ready.valid_range | (cells.min(state), cells.max(state))
+            size = self._probe * (max(values.width, _LEAST_WIDTH * values.size) or change)
             # Smaller floats have fewer digits.
             size = max(size, sys.float_info.min)
-            moved = state + np.where(state > 0.25 * low + 0.75 * high, -size, size)
+            # Probes point away from the bounds, beyond which coefficients are clipped.
+            moved = state + np.where(state > mostly_high(values), -size, size)
         else:
-            state, size = np.zeros_like(state), HUGE_PROBE
+            state = np.zeros_like(state)
+            size = HUGE_PROBE
             moved = state + size
 
         def slope() -> np.ndarray:
-            system.operator.stage(self._out, self._in, time, 1.0, keep=0.0)
+            operator.stage(self._out, self._in, time, 1.0, keep=0.0)
             return self._out.owned
 
         probe[:] = state + size
         slope()
-        raised = system.operator.inflows.copy()
+        raised = operator.inflows.copy()
         probe[:] = state
         offset = slope().copy()
-        self.drains[:] = (system.operator.inflows - raised) / size
+        self.drains[:] = (operator.inflows - raised) / size
         self._steps.owned[:] = moved - state
         steps = self._steps.exchange()
-        responses, changed = np.empty((cells.nodes, *state.shape)), False
+        responses = np.empty((cells.nodes, *state.shape))
+        changed = False
         for group, pairs in self._groups:
             for node in range(cells.nodes):
                 probe[group, node] = moved[group, node]
                 np.subtract(slope(), offset, out=responses[node])
                 probe[group, node] = state[group, node]
             rows = self._rows[pairs]
-            blocks = responses[:, rows].transpose(1, 2, 0) / steps[self._beside[pairs], None, :]
-            blocks *= system.mass.weights.owned[rows, :, None]
-            changed = changed or not np.array_equal(blocks, self.blocks[pairs])
-            self.blocks[pairs] = blocks
+            blocks = responses[:, rows].transpose(1, 2, 0) / steps[self._columns[pairs], None, :]
+            blocks *= self._mass.weights.owned[rows, :, None]
+            changed = changed or not np.array_equal(blocks, self._blocks[pairs])
+            self._blocks[pairs] = blocks
         return cells.any(changed)
 
     def fill(self, matrix: Any, shift: float) -> None:
         """Collective. Make `matrix` W − shift W L'."""
-        values, nodes = -shift * self.blocks, np.arange(self._system.cells.nodes)
-        values[self._diagonal[:, None], nodes, nodes] += self._system.mass.weights.owned
-        matrix.setValuesBlockedCSR(self._starts, self._columns, values.ravel())
+        values = -shift * self._blocks
+        nodes = np.arange(self._cells.nodes)
+        diagonal = np.flatnonzero(self._columns == self._rows)
+        values[diagonal[:, None], nodes, nodes] += self._mass.weights.owned
+        matrix.setValuesBlockedCSR(self._row_starts, self._global_columns, values.ravel())
         matrix.assemble()

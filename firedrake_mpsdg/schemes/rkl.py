@@ -10,27 +10,42 @@ symmetric.
 
 import functools
 import math
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..bounds.ledger import Ledger
 from ..errors import warn
-from ..mesh.cells import Field
 from ..problem.limits import Limits
 from ..semidiscrete.balance import close_budget
+from ..semidiscrete.failures import NotFinite
 from ..semidiscrete.norms import rms
+from ..semidiscrete.ready import Ready
+from ..semidiscrete.state import Attempt, State
 from ..semidiscrete.system import System
-from ..space.ddg import DDG
-from ..stability.limit import Linearised, StabilityLimit
+from ..space.ddg import DDG, DEFAULT_METHOD
+from ..stability.limit import StabilityLimit
+from ..stability.linearised import Linearised
 from ..stability.tableaux import TABLEAUX
-from ..stepping.controlled import ControlledIntegrator, Rejected, Trial
+from .base import Scheme, SchemeOptions, Step
 
-#: The error estimate needs four stages; rounding grows as the square of their number.
-_FEWEST, _MOST = 4, 512
-#: The part of the stability interval that is used.
+#: The error estimate needs so many stages.
+_FEWEST = 4
+#: Rounding grows as the square of their number, and with so many it nears 1e-10.
+_MOST = 512
+#: The part of the stability interval that is used. The limit is measured to about a percent.
 _MARGIN = 0.9
-#: The most that the error estimate shows of a unit change in the stiff modes.
-_RESPONSE = 4.0
+#: The error estimate reads the stages at these parts of their number, near thirds of the time.
+_EARLY = 0.58
+_LATE = 0.82
+#: A stage beyond this has blown up, and its square would overflow.
+_BLOWN_UP = 1e150
+#: A search for growth takes so many steps, unless the squared norm at once grows by the second.
+#: It has found some if the last step raises that by the third, which a transient no longer does.
+_TRIAL_STEPS = 20
+_SURE_GROWTH = 1e6
+_GROWTH = 1.05
 
 
 class Recurrence(NamedTuple):
@@ -64,11 +79,13 @@ def reach(stages: int) -> float:
 
 @functools.lru_cache(maxsize=64)
 def recurrence(stages: int) -> Recurrence:
+    """The coefficients of doi:10.1016/j.jcp.2013.08.021, rewritten as increments."""
     w = 1 / reach(stages)
     b = [1 / 3, 1 / 3, *((j * j + j - 2) / (2 * j * (j + 1)) for j in range(2, stages + 1))]
     rows = [(0.0, 0.0, 0.0, w / 3)]
     for j in range(2, stages + 1):
-        mu, nu = (2 * j - 1) / j * b[j] / b[j - 1], -(j - 1) / j * b[j] / b[j - 2]
+        mu = (2 * j - 1) / j * b[j] / b[j - 1]
+        nu = -(j - 1) / j * b[j] / b[j - 2]
         # The term in L(stage 0) is written with stage 1, which saves keeping that slope.
         first = -3 * (1 - b[j - 1]) * mu
         rows.append((nu, 1 - mu - nu - first, first, mu * w))
@@ -83,42 +100,49 @@ def recurrence(stages: int) -> Recurrence:
     times = np.append([0, w / 3], w * (k * k + k - 2)[2:] / 4)
     # Stages from the second on are of second order, so their third divided difference goes as dt³.
     # It is scaled to the true error of a linear problem, and stays bounded on stiff modes.
-    middle = max(3, min(stages - 1, round(0.82 * stages)))
-    chosen = np.array([max(2, min(middle - 1, round(0.58 * stages))), middle, stages])
+    middle = max(3, min(stages - 1, round(_LATE * stages)))
+    chosen = np.array([max(2, min(middle - 1, round(_EARLY * stages))), middle, stages])
     cubic = np.array(b) * w**3 * (k - 2) * (k - 1) * k * (k + 1) * (k + 2) * (k + 3) / 288
     conditions = [times[chosen], times[chosen] ** 2, cubic[chosen]]
     error = np.linalg.solve(conditions, [0, 0, cubic[-1] - 1 / 6])
     return Recurrence(rows, times, weights, dict(zip(chosen.tolist(), error.tolist(), strict=True)))
 
 
-class RKLIntegrator(ControlledIntegrator):
-    fractions = np.linspace(0, 1, 5)
-    remedy = "Try scheme='implicit'."
+class RKL2(Scheme):
+    fractions = (0.0, 0.25, 0.5, 0.75, 1.0)
+    stiff_response = 4.0
 
-    def __init__(
-        self, system: System, dt: float | None, rtol: float | None, atol: float | None
-    ) -> None:
-        super().__init__(system, "rkl2", dt, rtol, atol)
+    def __init__(self, system: System, options: SchemeOptions) -> None:
+        super().__init__(system, options)
+        self._stiffness = system.stiffness
         self._limit = StabilityLimit(system, TABLEAUX["euler"])
-        self._convective: float | None = None
         self._stages = [system.operator.new_state() for _ in range(3)]
-        # In forward Euler steps: the longest step known to be stable, and the longest that may be.
+        self._convective_step: float | None = None
+        # In forward Euler steps: the longest step that may be stable, and the longest known to be.
         self._most = reach(_MOST)
         self._tried = self._most if is_symmetric(system.method) else 1.0
-        self.evaluations = 0
 
-    def _count(self, dt: float) -> int:
+    @staticmethod
+    def suited(method: DDG) -> DDG:
+        """β1 makes the spectrum complex, so it is dropped unless the user has chosen the flux."""
+        chosen = method.beta0 is not None or method.beta1 != DEFAULT_METHOD.beta1
+        return method if chosen else replace(method, beta1=0.0)
+
+    def _recurrence(self, dt: float) -> Recurrence:
+        """The one with the fewest stages that `reach` so far."""
         steps = dt / (_MARGIN * self._limit.step)
-        return max(_FEWEST, math.ceil((math.sqrt(9 + 16 * steps) - 1) / 2))
+        return recurrence(max(_FEWEST, math.ceil((math.sqrt(9 + 16 * steps) - 1) / 2)))
 
-    def stable_step(self, wanted: float) -> float:
-        limit = self._limit
-        if limit.update() or self._convective is None:
-            self._convective = None  # so that a refusal is repeated
-            self._convective = limit.convective_step("rkl2")
-        euler, wanted = _MARGIN * limit.step, min(wanted, self._convective)
+    def stable_step(self, ready: Ready, wanted: float) -> float:
+        if self._limit.update(ready) or self._convective_step is None:
+            # If the next line refuses the problem, it must do so again at the next call.
+            self._convective_step = None
+            self._convective_step = self._limit.convective_step(self.name)
+        euler = _MARGIN * self._limit.step
+        wanted = min(wanted, self._convective_step)
         while euler < math.inf and self._tried < min(wanted / euler, self._most):
-            if self._grows(4 * self._tried * euler):
+            # Slow growth at the doubled step shows clearly at twice that.
+            if self._grows(ready, 4 * self._tried * euler):
                 self._most = self._tried
                 warn(
                     f"scheme='rkl2' is held to {self._most:g} forward Euler steps at a time, since "
@@ -127,66 +151,68 @@ class RKLIntegrator(ControlledIntegrator):
                 )
             else:
                 self._tried *= 2
-        return min(euler * self._most, self._convective)
+        return min(euler * self._most, self._convective_step)
 
     def longest_step(self) -> float:
-        euler, stiffness = _MARGIN * self._limit.step, self.system.stiffness
-        if stiffness.nonlinear or stiffness.changes_in_time:
+        longest = _MARGIN * self._limit.step * self._most
+        if self._stiffness.nonlinear or self._stiffness.changes_in_time:
             # The limit from convection grows with the diffusivity, so it is no sure one.
-            return euler * self._most
-        return min(euler * self._most, self._convective or math.inf)
+            return longest
+        return min(longest, self._convective_step or math.inf)
 
-    def _grows(self, dt: float) -> bool:
-        """Whether some mode grows in steps of this size. Trying twice the step brings it out."""
-        rates, total = self._limit.rates, self.system.cells.sum
-        apply = Linearised(self.system, rates, int(np.argmax(rates.largest.sum(axis=1))))
-        rows, y, norm = recurrence(self._count(dt)).rows, apply.start(), 1.0
-        for _ in range(20):
+    def _grows(self, ready: Ready, dt: float) -> bool:
+        """Collective. Whether some mode grows in steps of this size."""
+        rates, total = self._limit.rates, ready.operator.cells.sum
+        apply = Linearised(ready, rates, int(np.argmax(rates.largest.sum(axis=1))))
+        y = apply.start()
+        for _ in range(_TRIAL_STEPS):
             start = before = first = y = y / math.sqrt(total(y @ y) or 1)
-            for j, (a, b, c, d) in enumerate(rows):
+            for j, (a, b, c, d) in enumerate(self._recurrence(dt).rows):
                 change = a * (before - y) + b * (start - y) + c * (first - y) + d * dt * apply(y)
                 before, y = y, y + change
                 first = first if j else y
-            if not (norm := total(y @ y)) < 1e6:
+            if not (square := total(y @ y)) < _SURE_GROWTH:
                 break
-        return not norm <= 1.05
+        return not square <= _GROWTH
 
-    def attempt(self, out: Field, start: Field, t: float, dt: float) -> Trial:
-        system, operator = self.system, self.system.operator
-        scheme = recurrence(self._count(dt))
-        count = len(scheme.rows)
-        found, extents = np.empty((count, len(operator.inflows))), np.empty((count, 2))
-        first, *spare = self._stages
-        # The last stage lands in `out`.
-        turns, estimate = [out, *spare], np.zeros_like(start.owned)
-        before = y = start
-        watched = not self.given or (system.stiffness.nonlinear and count > _FEWEST)
-        for j, (a, b, c, d) in enumerate(scheme.rows):
-            new = turns[(count - 1 - j) % 3] if j else first
-            others = [(a, before), (b, start), (c, first)] if j else []
-            operator.stage(new, y, t + scheme.times[j] * dt, d * dt, others)
-            found[j], extents[j], before, y = operator.inflows, operator.extent, y, new
-            if j + 1 in scheme.error and watched:
-                with np.errstate(all="ignore"):
-                    estimate += scheme.error[j + 1] * (y.owned - start.owned)
-        self.evaluations += count
-        low, high = (system.cells.max(column) for column in extents.T)
-        if not max(low, high) < 1e150:
-            raise Rejected("a stage is not finite", finite=False)
-        inflows = dt * (scheme.weights @ found)
-        close_budget(system, start, out, inflows)
-        error = self.control.own_error(estimate, _RESPONSE, start.owned) if watched else 0.0
+    def attempt(self, ready: Ready, state: State, step: Step) -> Attempt:
+        operator, start, dt = ready.operator, state.values, step.dt
+        rows, times, weights, error_weights = self._recurrence(dt)
+        count = len(rows)
         # A steep front makes a nonlinear spectrum complex, and the limiter would hide the growth.
-        if self.given and error:
-            change = rms(system, out.owned - start.owned)
-            if error > max(0.3 * change, 10 * self.control.tolerance(start.owned)):
-                raise Rejected("its error is as large as its change")
-        return Trial(inflows, error, Limits(-low, high))
+        # So there even a given step comes with an estimate.
+        estimated = bool(step.tolerance) or (ready.nonlinear and count > _FEWEST)
+        estimate = np.zeros_like(start.owned)
+        inflows = np.empty((count, len(operator.inflows)))
+        extents = np.empty((count, 2))
+        out = ready.pool.spare()
+        # The first stage is kept. The others take turns, in such a way that the last is `out`.
+        first, *spare = self._stages
+        turns = [out, *spare]
+        before = y = start
+        for j, (a, b, c, d) in enumerate(rows):
+            new = turns[(count - 1 - j) % len(turns)] if j else first
+            others = [(a, before), (b, start), (c, first)] if j else []
+            operator.stage(new, y, step.start + times[j] * dt, d * dt, others)
+            inflows[j] = operator.inflows
+            extents[j] = operator.extent
+            before, y = y, new
+            if estimated and j + 1 in error_weights:
+                with np.errstate(all="ignore"):
+                    estimate += error_weights[j + 1] * (y.owned - start.owned)
+        depth, height = (operator.cells.max(column) for column in extents.T)
+        if not max(depth, height) < _BLOWN_UP:
+            raise NotFinite("a stage is not finite")
+        gains = dt * (weights @ inflows)
+        close_budget(ready, start, out, gains)
+        # The step is stable only if every stage stayed in the valid range.
+        result = ready.pool.state(out, step.end, Limits(-depth, height))
+        error = rms(operator.mass, estimate) if estimated else 0.0
+        return Attempt(result, Ledger(gains), error)
 
     def memory(self) -> dict[str, Any]:
-        return super().memory() | self._limit.memory() | {"reach": [self._tried, self._most]}
+        return self._limit.memory() | {"reach": [self._tried, self._most]}
 
     def restore(self, memory: dict[str, Any]) -> None:
-        super().restore(memory)
         self._limit.restore(memory)
         self._tried, self._most = map(float, memory["reach"])

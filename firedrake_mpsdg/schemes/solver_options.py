@@ -14,8 +14,15 @@ _MOST_DIRECT_3D = 1000
 #: Up to this many cells on one rank, PETSc's own LU is faster than MUMPS.
 _MOST_BUILT_IN = {1: float("inf"), 2: 1600, 3: 64}
 
+#: GMRES, since the matrix is not symmetric. It gives up after ten restarts.
 _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 600, "ksp_rtol": 1e-9}
-#: Incomplete LU smooths on DQ2, and algebraic multigrid solves on continuous Q1.
+#: Newton's method corrects what a linear solve leaves, so its solves may be looser.
+_KRYLOV_IN_NEWTON = {"ksp_rtol": 1e-5}
+#: Newton's method takes whole updates, and gives up early: a shorter step is the better remedy.
+_ITERATION = {"snes_linesearch_type": "basic", "snes_max_it": 25}
+#: MUMPS gets this many per cent more workspace than it estimates, since pivoting adds fill.
+_MUMPS = {"mat_mumps_icntl_14": 200}
+#: Incomplete LU smooths on u's space, and algebraic multigrid solves on the linear one.
 _MULTIGRID = {
     "pc_mg_levels": 2,
     "pc_mg_galerkin": "both",
@@ -39,7 +46,8 @@ _SELF_CHECKING = ("gmres", "fgmres", "lgmres", "gcr", "bcgs", "bcgsl", "richards
 _REFINEMENT = {"snes_rtol": 1e-9, "snes_stol": 1e-12}
 
 
-def check_solver_choices(parameters: Any, prefix: Any) -> None:
+def check_solver_choices(parameters: object, prefix: object) -> None:
+    """Refuse `solver_parameters` or an `options_prefix` of the wrong type."""
     if parameters is not None and not isinstance(parameters, Mapping):
         raise InputTypeError(
             f"solver_parameters is {parameters!r}; give a dict of PETSc options, such as "
@@ -51,14 +59,18 @@ def check_solver_choices(parameters: Any, prefix: Any) -> None:
 
 def solver_options(
     cells: Cells, parameters: Mapping[str, Any] | None, prefix: str | None, newton: bool
-) -> Any:
-    """Collective. An `OptionsManager`. As in Firedrake, the command line overrides `parameters`."""
+) -> petsctools.OptionsManager:
+    """Collective. The user's options with our defaults; `newton` says that a stage is nonlinear.
+
+    As in Firedrake, the command line overrides `parameters`.
+    """
     given = dict(parameters or {})
     if given.get("snes_type") == "ksponly":
         # It is the default wherever one linear solve gives the answer, and is wrong elsewhere.
         del given["snes_type"]
     options = petsctools.OptionsManager(given, prefix, default_prefix="mpsdg_")
-    chosen, count = options.parameters, cells.sum(cells.count)
+    chosen = options.parameters
+    count = cells.sum(cells.count)
 
     def default(values: Mapping[str, Any]) -> None:
         for key, value in values.items():
@@ -67,6 +79,43 @@ def solver_options(
     krylov = chosen.get("ksp_type", "preonly") != "preonly"
     large = cells.dim == 3 and count > _MOST_DIRECT_3D and "ksp_type" not in chosen
     default({"pc_type": "mg" if krylov or large else "lu"})
+    _check_preconditioner(chosen)
+    if chosen["pc_type"] == "lu":
+        small = cells.comm.size == 1 and count <= _MOST_BUILT_IN[cells.dim]
+        default({"ksp_type": "preonly", "pc_factor_mat_solver_type": "petsc" if small else "mumps"})
+        package = chosen["pc_factor_mat_solver_type"]
+        default({"mat_type": "baij" if package in ("petsc", "mumps") else "aij"})
+        if package == "mumps":
+            default(_MUMPS)
+        elif package == "petsc":
+            default({"pc_factor_mat_ordering_type": "rcm" if cells.dim == 1 else "nd"})
+    else:
+        default(_KRYLOV | _KRYLOV_IN_NEWTON if newton else _KRYLOV)
+        default({"mat_type": "aij"})
+        if chosen["pc_type"] == "mg":
+            default(_MULTIGRID)
+    iterated = newton or not _solves_at_once(chosen)
+    default({"snes_type": "newtonls" if iterated else "ksponly"})
+    if iterated:
+        default(_ITERATION)
+        if not newton:
+            default(_REFINEMENT)
+    _check_stage_is_solved(chosen, iterated)
+    if chosen["pc_type"] == "mg" and str(chosen["pc_mg_levels"]) != "2":
+        raise InputError(
+            f"pc_mg_levels={chosen['pc_mg_levels']!r} is not available: the two levels are DQ2 and "
+            "continuous Q1. Leave it out; the 'mg_coarse_' options govern the levels below Q1."
+        )
+    if chosen["mat_type"] not in ("aij", "baij"):
+        raise InputError(
+            f"mat_type={chosen['mat_type']!r} is not available. Choose 'aij' or 'baij'; for steps "
+            "without a matrix, use scheme='rkl2'."
+        )
+    return options
+
+
+def _check_preconditioner(chosen: Mapping[str, Any]) -> None:
+    """Refuse solvers that need a symmetric matrix or a bilinear form."""
     if chosen["pc_type"] == "cholesky" or chosen.get("ksp_type") == "cg":
         raise InputError(
             "The DDG matrix is not symmetric, so 'cholesky' and 'cg' would give wrong answers. "
@@ -80,34 +129,6 @@ def solver_options(
                 f"{key}={value!r} is not available: it needs a bilinear form, and this matrix "
                 "comes from probing. Use {'pc_type': 'mg'} or another of PETSc's preconditioners."
             )
-    if chosen["pc_type"] == "lu":
-        small = cells.comm.size == 1 and count <= _MOST_BUILT_IN[cells.dim]
-        default({"ksp_type": "preonly", "pc_factor_mat_solver_type": "petsc" if small else "mumps"})
-        package = chosen["pc_factor_mat_solver_type"]
-        default({"mat_type": "baij" if package in ("petsc", "mumps") else "aij"})
-        if package == "mumps":
-            default({"mat_mumps_icntl_14": 200})
-        elif package == "petsc":
-            default({"pc_factor_mat_ordering_type": "rcm" if cells.dim == 1 else "nd"})
-    else:
-        default(_KRYLOV | {"mat_type": "aij"} | ({"ksp_rtol": 1e-5} if newton else {}))
-        default(_MULTIGRID if chosen["pc_type"] == "mg" else {})
-    iterated = newton or not _solves_at_once(chosen)
-    default({"snes_type": "newtonls" if iterated else "ksponly"})
-    default({"snes_linesearch_type": "basic", "snes_max_it": 25} if iterated else {})
-    default(_REFINEMENT if iterated and not newton else {})
-    _check_stage_is_solved(chosen, iterated)
-    if chosen["pc_type"] == "mg" and str(chosen["pc_mg_levels"]) != "2":
-        raise InputError(
-            f"pc_mg_levels={chosen['pc_mg_levels']!r} is not available: the two levels are DQ2 and "
-            "continuous Q1. Leave it out; the 'mg_coarse_' options govern the levels below Q1."
-        )
-    if chosen["mat_type"] not in ("aij", "baij"):
-        raise InputError(
-            f"mat_type={chosen['mat_type']!r} is not available. Choose 'aij' or 'baij'; for steps "
-            "without a matrix, use scheme='rkl2'."
-        )
-    return options
 
 
 def _solves_at_once(chosen: Mapping[str, Any]) -> bool:
@@ -134,7 +155,7 @@ def _check_stage_is_solved(chosen: Mapping[str, Any], iterated: bool) -> None:
         )
 
 
-def coarse_interpolation(cells: Cells) -> Any:
-    """Collective. The PETSc matrix that takes continuous Q1 into DQ2."""
-    coarse = fd.FunctionSpace(cells.mesh, "CG", 1)
+def coarse_interpolation(cells: Cells) -> fd.PETSc.Mat:
+    """Collective. The PETSc matrix that takes the element's linear space into u's."""
+    coarse = fd.FunctionSpace(cells.mesh, *cells.element.linear_space)
     return fd.assemble(fd.interpolate(fd.TrialFunction(coarse), cells.space)).petscmat

@@ -3,7 +3,7 @@
 import math
 import weakref
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -12,15 +12,26 @@ from ..errors import InputError
 from ..events import logged
 from ..mesh.cells import Field
 from ..problem.limits import Limits
+from ..semidiscrete.failures import NotFinite, Rejected
 from ..semidiscrete.norms import largest, power_of_two, rms
+from ..semidiscrete.ready import Ready
 from ..semidiscrete.system import System
-from ..stepping.controlled import Rejected
-from .jacobian import Jacobian
+from .jacobian import USUAL_PROBE, Jacobian
 from .solver_options import coarse_interpolation, solver_options
 
 _REASON = PETSc.SNES.ConvergedReason
 #: The Jacobian is kept while each Newton update is at most this part of the one before.
 _SLOW = 0.2
+#: After one update only the residuals give a rate, and they flatter it. So it counts as this.
+_FIRST_RATE = 0.5
+#: The error is at most the last update over this, however slowly the updates shrink.
+_SLOWEST = 0.01
+#: With no tolerance, Newton's method goes to this part of u, which rounding may reach.
+_ROUNDING = 1e-11
+#: Shifts that differ by this part are equal steps, rounded differently, and share a matrix.
+_SAME_SHIFT = 1e-10
+#: An error estimate needs no more digits than these.
+_ESTIMATE_RTOL = 1e-3
 #: PETSc squares residuals, and takes those below 1e-50 for zero. Outside this range of sizes it is
 #: handed u in another unit; inside, its monitors show the user's own.
 _PLAIN_SIZES = Limits(1e-10, 1e30)
@@ -34,11 +45,25 @@ def _name(reasons: Any, reason: int) -> str:
     return next((name for name, value in vars(reasons).items() if value == reason), str(reason))
 
 
+class _Equation(NamedTuple):
+    """y = base + shift L(y, time). `size` is the largest value of y or its residual at first."""
+
+    ready: Ready
+    y: Field
+    base: Field
+    time: float
+    shift: float
+    tolerance: float
+    size: float = 0.0
+
+
 class StageSolver:
     """A linear problem is one linear solve. Others get Newton's method with a lagged Jacobian.
 
     Attributes
     ----------
+    newton : bool
+        Whether one matrix cannot be exact for all stages.
     inflows : array
         The operator's inflows at the last solution.
     matrices, solves, iterations : int
@@ -46,22 +71,35 @@ class StageSolver:
     """
 
     def __init__(
-        self, system: System, parameters: Mapping[str, Any] | None, prefix: str | None
+        self,
+        system: System,
+        parameters: Mapping[str, Any] | None,
+        prefix: str | None,
+        probe: float = USUAL_PROBE,
     ) -> None:
-        self._system, cells = system, system.cells
+        cells = system.cells
         # Under MPI, the objects of solvers that have been dropped wait for this.
         PETSc.garbage_cleanup(cells.comm)
-        self.jacobian = Jacobian(system)
-        self.newton = self.jacobian.nonlinear or system.stiffness.changes_in_time
+        self._mass = system.mass
+        self._changes_in_time = system.stiffness.changes_in_time
+        self._weight_may_change = bool(system.weight_inputs)
+        self.jacobian = Jacobian(system, probe)
+        self.newton = self.jacobian.nonlinear or self._changes_in_time
+        self.inflows = system.operator.inflows.copy()
+        self.matrices = self.solves = self.iterations = 0
         self._options = options = solver_options(cells, parameters, prefix, self.newton)
         self._matrix = self.jacobian.new_matrix(options.parameters["mat_type"])
         self._x, self._f = self._matrix.createVecs()
-        self._out, self._point = system.operator.new_state(), system.operator.new_state()
-        self.inflows = system.operator.inflows.copy()
-        self.matrices = self.solves = self.iterations = 0
-        # The time of the Jacobian at `_point`, the system's version then, and the matrix's shift.
-        self._when, self._version, self._filled, self._current = math.nan, -1, math.nan, False
+        self._residual = system.operator.new_state()
+        # Where, when and for which version of the system the Jacobian was evaluated.
+        self._point = system.operator.new_state()
+        self._point_time = math.nan
+        self._version = -1
+        # The shift that the matrix is meant for, and whether it has been filled for that.
+        self._shift = math.nan
+        self._filled = False
         self._snes = snes = PETSc.SNES().create(cells.comm)
+        # PETSc holds its callbacks, and Python's collector cannot see a cycle through it.
         me = weakref.proxy(self)
         snes.setFunction(lambda _, x, f: me._function(x, f), self._f)
         snes.setJacobian(lambda *_: me._linearise(), self._matrix, self._matrix)
@@ -73,7 +111,7 @@ class StageSolver:
             if snes.ksp.pc.getType() == "mg":
                 snes.ksp.pc.setMGInterpolation(1, coarse_interpolation(cells))
         except PETSc.Error as error:
-            raise self._refused(error) from error
+            raise _refused(error) from error
         # Absolute tolerances that the user gave are in the user's units.
         self._given_atols = [
             (solver, solver.atol)
@@ -84,24 +122,22 @@ class StageSolver:
     @property
     def defects(self) -> np.ndarray:
         """The mass by which each owned cell misses its equation at the last solution."""
-        return np.einsum("ci,ci->c", self._system.mass.weights.owned, self._out.owned)
-
-    def _refused(self, error: Exception) -> InputError:
-        return InputError(
-            "PETSc cannot use these solver_parameters. Start from {'pc_type': 'lu'} or "
-            f"{{'pc_type': 'mg'}}. It says: {error}"
-        )
+        return np.einsum("ci,ci->c", self._mass.weights.owned, self._residual.owned)
 
     @logged("MPSStageSolve")
-    def solve(self, y: Field, base: Field, time: float, shift: float, tolerance: float) -> None:
+    def solve(
+        self, ready: Ready, y: Field, base: Field, time: float, shift: float, tolerance: float
+    ) -> None:
         """Collective. Improve the guess `y` until its error is about `tolerance`, or reject it."""
-        self._y, self._base, self._time, self._shift = y, base, time, shift
-        self._tolerance, self._last, self._slow = tolerance, (math.inf, math.inf), False
+        self._equation = _Equation(ready, y, base, time, shift, tolerance)
         self._evaluate()
-        self._size = largest(self._system, y.owned, self._out.owned)
-        self._use_unit(_unit_for(self._size))
+        size = largest(self._mass, y.owned, self._residual.owned)
+        self._equation = self._equation._replace(size=size)
+        self._use_unit(_unit_for(size))
         self._x.array[:] = y.owned.ravel() / self._unit
         self._at_guess = True
+        self._slow = False
+        self._last_update = self._last_norm = math.inf
         snes = self._snes
         try:
             with self._options.inserted_options(), np.errstate(all="ignore"):
@@ -109,7 +145,7 @@ class StageSolver:
         except PETSc.Error as error:
             if isinstance(error.__cause__, KeyboardInterrupt):
                 raise error.__cause__ from None
-            raise self._refused(error) from error
+            raise _refused(error) from error
         self.solves += snes.getIterationNumber()
         self.iterations += snes.getLinearSolveIterations()
         reason = snes.getConvergedReason()
@@ -117,71 +153,74 @@ class StageSolver:
             self._function(self._x, self._f)
             if math.isfinite(self._f.norm()):
                 return
-        self.forget()
+        # The next solve starts from a new Jacobian and a new preconditioner.
+        self._point_time = self._shift = math.nan
         if reason == _REASON.DIVERGED_LINEAR_SOLVE:
             cause = _name(PETSc.KSP.ConvergedReason, snes.ksp.getConvergedReason())
             raise Rejected(f"the linear solver failed with {cause}")
         if reason > 0 or not math.isfinite(self._f.norm()):
-            raise Rejected("the residual is not finite", finite=False)
+            raise NotFinite("the residual is not finite")
         raise Rejected(f"Newton's method failed with {_name(_REASON, reason)}")
 
     def damped(self, values: np.ndarray) -> np.ndarray:
         """Collective. (1 − shift L')⁻¹ values, with the last matrix. That damps stiff modes."""
-        if not self._current or math.isnan(self._filled):
+        if not self._filled or math.isnan(self._shift):
             return values
         ksp = self._snes.ksp
         rtol = ksp.rtol
-        self._use_unit(_unit_for(largest(self._system, values)))
-        self._f.array_w[:] = (values / self._unit * self._system.mass.weights.owned).ravel()
-        ksp.rtol = max(rtol, 1e-3)
+        self._use_unit(_unit_for(largest(self._mass, values)))
+        self._f.array_w[:] = (values / self._unit * self._mass.weights.owned).ravel()
+        ksp.setTolerances(rtol=max(rtol, _ESTIMATE_RTOL))
         with self._options.inserted_options():
             ksp.solve(self._f, self._x)
-        ksp.rtol = rtol
+        ksp.setTolerances(rtol=rtol)
         return self._unit * self._x.array_r.reshape(values.shape) if ksp.is_converged else values
-
-    def forget(self) -> None:
-        """Make the next solve start from a new Jacobian and a new preconditioner."""
-        self._when = self._filled = math.nan
 
     def _use_unit(self, unit: float) -> None:
         """From now on, PETSc's vectors hold values divided by `unit`."""
         self._unit = unit
         for solver, atol in self._given_atols:
-            solver.atol = atol / unit
+            solver.setTolerances(atol=atol / unit)
 
     def _evaluate(self) -> None:
-        """Make `_out` y − base − shift L(y, t)."""
-        operator = self._system.operator
-        operator.stage(self._out, self._y, self._time, -self._shift, [(-1.0, self._base)], 0.0)
-        self.inflows[:] = operator.inflows
+        """Make the residual y − base − shift L(y, t)."""
+        ready, y, base, time, shift, *_ = self._equation
+        ready.operator.stage(self._residual, y, time, -shift, [(-1.0, base)], keep=0.0)
+        self.inflows[:] = ready.operator.inflows
 
     @np.errstate(over="ignore", invalid="ignore")
-    def _function(self, x: Any, f: Any) -> None:
+    def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         # PETSc's first call is at the guess, where `solve` has just evaluated.
         if not self._at_guess:
-            self._y.owned[:] = self._unit * x.array_r.reshape(self._y.owned.shape)
+            y = self._equation.y.owned
+            y[:] = self._unit * x.array_r.reshape(y.shape)
             self._evaluate()
         self._at_guess = False
-        f.array_w[:] = (self._out.owned / self._unit * self._system.mass.weights.owned).ravel()
+        f.array_w[:] = (self._residual.owned / self._unit * self._mass.weights.owned).ravel()
 
     def _linearise(self) -> None:
         """Leave the matrix alone if it will do: PETSc then keeps its preconditioner."""
-        system, again = self._system, self._snes.getIterationNumber() > 0
-        changed = self._version != system.version
-        slow = self._slow if self._own_test else again and self.newton
-        if slow or math.isnan(self._when) or (changed and system.stiffness.changes_in_time):
-            self._point.owned[:], self._when, changed = self._y.owned, self._time, True
-        if changed:
+        ready, y, _, time, shift, _, size = self._equation
+        stale = self._version != ready.version
+        # With the user's own test no rate is known, so each later iteration gets a new Jacobian.
+        slow = self._slow if self._own_test else self.newton and self._snes.getIterationNumber() > 0
+        if slow or math.isnan(self._point_time) or (stale and self._changes_in_time):
+            self._point.owned[:] = y.owned
+            self._point_time = time
+            stale = True
+        if stale:
             self._version = -1
-            moved = self.jacobian.evaluate(self._point.owned, self._when, self._size)
-            if moved or system.weight_inputs:
-                self._current = False
-            self._version = system.version
-        if not abs(self._shift - self._filled) <= 1e-10 * self._shift:
-            self._filled, self._current = self._shift, False
-        if not self._current:
-            self.jacobian.fill(self._matrix, self._filled)
-            self.matrices, self._current = self.matrices + 1, True
+            changed = self.jacobian.evaluate(ready, self._point.owned, self._point_time, size)
+            if changed or self._weight_may_change:
+                self._filled = False
+            self._version = ready.version
+        if not abs(shift - self._shift) <= _SAME_SHIFT * shift:
+            self._shift = shift
+            self._filled = False
+        if not self._filled:
+            self.jacobian.fill(self._matrix, self._shift)
+            self._filled = True
+            self.matrices += 1
 
     def _converged(self, count: int, norm: float) -> int:
         """Judge by the size of the update: a stiff residual says little about the error."""
@@ -189,28 +228,41 @@ class StageSolver:
             return _REASON.DIVERGED_DTOL
         if norm == 0:
             return _REASON.CONVERGED_FNORM_ABS
-        size = math.inf
+        y = self._equation.y.owned
+        update = math.inf
         if count:
-            update = self._snes.getSolutionUpdate().array_r
-            size = self._unit * rms(self._system, update.reshape(self._y.owned.shape))
-            if size == 0:
+            change = self._snes.getSolutionUpdate().array_r.reshape(y.shape)
+            update = self._unit * rms(self._mass, change)
+            if update == 0:
                 return _REASON.CONVERGED_SNORM_RELATIVE
-            rate = size / self._last[0] if count > 1 else max(norm / self._last[1], 0.5)
-            tolerance = self._tolerance or 1e-11 * rms(self._system, self._y.owned)
-            if size * rate / max(1 - rate, 0.01 * rate) <= tolerance:
+            first = count == 1
+            rate = max(norm / self._last_norm, _FIRST_RATE) if first else update / self._last_update
+            # Updates that go on shrinking at this rate add up to the error.
+            error = update * rate / max(1 - rate, _SLOWEST * rate)
+            if error <= (self._equation.tolerance or _ROUNDING * rms(self._mass, y)):
                 return _REASON.CONVERGED_SNORM_RELATIVE
-            self._slow = rate > (_SLOW if count > 1 else 0.5)
-        self._last = size, norm
+            self._slow = rate > (_FIRST_RATE if first else _SLOW)
+        self._last_update = update
+        self._last_norm = norm
         return _REASON.DIVERGED_MAX_IT if count >= self._snes.max_it else _REASON.ITERATING
 
     def memory(self) -> dict[str, Any]:
         """Where the lagged matrix was made, so that a restarted run makes the same one."""
-        known = [] if math.isnan(self._when + self._filled) else [self._when, self._filled]
+        known = (
+            [] if math.isnan(self._point_time + self._shift) else [self._point_time, self._shift]
+        )
         return {"matrix": known} | ({"linearised": self._point} if self.newton else {})
 
     def restore(self, memory: dict[str, Any]) -> None:
-        known = list(memory["matrix"])
-        self._when, self._filled = known or (math.nan, math.nan)
-        self._version, self._current = -1, False
+        self._point_time, self._shift = memory["matrix"] or (math.nan, math.nan)
+        self._version = -1
+        self._filled = False
         if self.newton:
             self._point.owned[:] = memory["linearised"].owned
+
+
+def _refused(error: Exception) -> InputError:
+    return InputError(
+        "PETSc cannot use these solver_parameters. Start from {'pc_type': 'lu'} or "
+        f"{{'pc_type': 'mg'}}. It says: {error}"
+    )

@@ -3,11 +3,11 @@
 import numpy as np
 
 from ..mesh.cells import Field
-from .system import System
+from .ready import Ready
 
 
 def close_budget(
-    system: System,
+    ready: Ready,
     start: Field,
     end: Field,
     inflows: np.ndarray,
@@ -17,9 +17,10 @@ def close_budget(
     """Collective. Adjust `end` and `inflows` so that the gain in mass is the sum of the inflows.
 
     It is the Galerkin correction by a constant: raising u both stores mass and lowers the inflow
-    through elastic walls, and the two share the defect in that ratio. So a loose solve against a
-    stiff wall corrects the account of that wall and hardly moves u. What is stored goes to the
-    cells in proportion to how much they changed, which leaves those at rest exactly as they were.
+    through walls whose flux depends on u, and the two share the defect in that ratio. So a loose
+    solve against a stiff wall corrects the account of that wall and hardly moves u. What is stored
+    goes to the cells in proportion to how much they changed, which leaves those at rest exactly as
+    they were.
 
     Parameters
     ----------
@@ -29,28 +30,35 @@ def close_budget(
     drains : array
         By how much this rank's `inflows` fall if the whole of `end` rises by one.
     """
-    cells, weights = system.cells, system.mass.weights.owned
+    cells = ready.operator.cells
+    weights = ready.operator.mass.weights.owned
     change = end.owned - start.owned
     activity = np.einsum("ci,ci->c", abs(weights), abs(change))
     capacity = np.einsum("ci->c", weights)
     gain = np.einsum("ci,ci->c", weights, change).sum()
-    defect, active, stored = cells.sum(
+    defect, total_activity, total_capacity = cells.sum(
         np.array([gain - inflows.sum(), activity.sum(), capacity.sum()])
     )
-    kept = 1.0
+    # The part of the defect that u takes; the walls' accounts take the rest.
+    stored_part = 1.0
     if drains is not None:
         drains = np.maximum(cells.sum(np.nan_to_num(drains)), 0)
-        whole = stored * (active > 0) + drains.sum()
-        if whole:
-            inflows += defect * drains / whole / cells.comm.size
-            kept = 1 - drains.sum() / whole
-    if not active:
+        storage = total_capacity if total_activity > 0 else 0.0
+        response = storage + drains.sum()
+        if response:
+            inflows += defect * drains / response / cells.comm.size
+            stored_part = 1 - drains.sum() / response
+    if not total_activity:
         return
-    taken = activity * (kept * defect / active)
-    if defects is not None and kept == 1:
-        count, part = system.enforcer.passages.parts
+    taken = activity * (stored_part * defect / total_activity)
+    if defects is not None and stored_part == 1:
+        count, part = ready.terms.passages.parts
         if count > 1:
-            own, within = (cells.sum(np.bincount(part, x, count)) for x in (defects, activity))
-            rates = np.divide(own, within, out=np.zeros(count), where=within > 0)
-            taken = activity * (rates[part] + (defect - rates @ within) / active)
+            part_defects = cells.sum(np.bincount(part, defects, count))
+            part_activity = cells.sum(np.bincount(part, activity, count))
+            rates = np.divide(
+                part_defects, part_activity, out=np.zeros(count), where=part_activity > 0
+            )
+            unexplained = defect - rates @ part_activity
+            taken = activity * (rates[part] + unexplained / total_activity)
     end.owned[:] -= (taken / capacity)[:, None]

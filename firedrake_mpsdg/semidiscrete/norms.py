@@ -1,4 +1,4 @@
-"""Root-mean-square sizes of nodal values, with the weight M.
+"""The range of nodal values, and their root-mean-square sizes with the weight M.
 
 Values are divided by a power of two first. That is exact, and keeps their squares within the range
 of floats, whatever the units of u.
@@ -10,7 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .system import System
+from ..mesh.cells import Cells, Field
+from ..problem.limits import Limits
+from ..space.mass import Mass
+
+#: A state that varies by less than this part of its size is measured as if it varied by so much.
+#: Otherwise a relative tolerance would follow a nearly constant u down to its rounding.
+_LEAST_VARIATION = 1e-2
 
 
 class Sizes(NamedTuple):
@@ -21,12 +27,18 @@ class Sizes(NamedTuple):
     @property
     def scale(self) -> float:
         """What relative errors refer to. Adding a moderate constant to u leaves it as it is."""
-        return max(self.variation, 1e-2 * self.whole)
+        return max(self.variation, _LEAST_VARIATION * self.whole)
 
 
-def largest(system: System, *arrays: np.ndarray) -> float:
+def hull(cells: Cells, values: Field) -> Limits:
+    """Collective. A range that holds a finite function everywhere."""
+    low, high = cells.element.hull(values.owned)
+    return Limits(cells.min(low), cells.max(high))
+
+
+def largest(mass: Mass, *arrays: np.ndarray) -> float:
     """Collective. The largest absolute value in the arrays."""
-    return system.cells.max([0.0, *(abs(values).max(initial=0) for values in arrays)])
+    return mass.cells.max([0.0, *(abs(values).max(initial=0) for values in arrays)])
 
 
 def power_of_two(size: float) -> float:
@@ -36,44 +48,44 @@ def power_of_two(size: float) -> float:
     return max(math.ldexp(0.5, math.frexp(size)[1]), sys.float_info.min)
 
 
-def normalised(system: System, values: np.ndarray) -> np.ndarray:
+def normalised(mass: Mass, values: np.ndarray) -> np.ndarray:
     """Collective. The values in a unit in which the largest is near 1."""
-    return values / power_of_two(largest(system, values))
+    return values / power_of_two(largest(mass, values))
 
 
-def _average(system: System, values: np.ndarray) -> float:
-    weights = system.mass.weights.owned
-    total, capacity = system.cells.sum(np.array([np.vdot(weights, values), weights.sum()]))
+def _average(mass: Mass, values: np.ndarray) -> float:
+    weights = mass.weights.owned
+    total, capacity = mass.cells.sum(np.array([np.vdot(weights, values), weights.sum()]))
     return float(total / capacity)
 
 
 # A failed step may hold infinities. Its size is then not finite, which the callers look for.
 @np.errstate(over="ignore", invalid="ignore")
-def rms(system: System, values: np.ndarray) -> float:
+def rms(mass: Mass, values: np.ndarray) -> float:
     """Collective."""
-    unit = power_of_two(largest(system, values))
-    return unit * math.sqrt(abs(_average(system, np.square(values / unit))))
+    unit = power_of_two(largest(mass, values))
+    return unit * math.sqrt(abs(_average(mass, np.square(values / unit))))
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def sizes(system: System, values: np.ndarray) -> Sizes:
+def sizes(mass: Mass, values: np.ndarray) -> Sizes:
     """Collective."""
-    unit = power_of_two(largest(system, values))
+    unit = power_of_two(largest(mass, values))
     values = values / unit
-    mean = _average(system, values)
-    variation = math.sqrt(abs(_average(system, np.square(values - mean))))
+    mean = _average(mass, values)
+    variation = math.sqrt(abs(_average(mass, np.square(values - mean))))
     return Sizes(unit * math.hypot(mean, variation), unit * variation)
 
 
-def repair_size(system: System, values: np.ndarray) -> float:
+def repair_size(mass: Mass, bounds: Limits, values: np.ndarray) -> float:
     """Collective. The size of the parts of the cell means that lie beyond the bounds."""
-    if not (system.limit and system.bounds.any):
+    if not bounds.any:
         return 0.0
-    weights = system.mass.weights.owned
+    weights = mass.weights.owned
     capacity = np.einsum("ci->c", weights)
     means = np.einsum("ci,ci->c", weights / capacity[:, None], values)
-    beyond = means - np.clip(means, *system.bounds)
-    unit = power_of_two(largest(system, beyond))
+    beyond = means - np.clip(means, *bounds)
+    unit = power_of_two(largest(mass, beyond))
     square = capacity @ np.square(beyond / unit)
-    square, total = system.cells.sum(np.array([square, capacity.sum()]))
+    square, total = mass.cells.sum(np.array([square, capacity.sum()]))
     return unit * math.sqrt(square / total)

@@ -15,6 +15,10 @@ from ..space.discretisation import Discretisation
 DIFFUSION, CONVECTION, REACTION = range(3)
 #: A state keeps this part of the range of u from a jump in A. Probes of the Jacobian go less far.
 _CLEAR_OF_JUMP = 1e-4
+#: The inverse step for an eigenvalue of size 1: SSP(3,3) is stable to 2.5 on the real axis.
+PER_EIGENVALUE = 0.4
+#: The same for the penalty term's eigenvalue, with a quarter more for the other diffusive terms.
+_PER_PENALTY = 0.5
 #: A cell counts as stiff from this part of the largest rate. Below it, it cannot set the step.
 _STIFF = 0.25
 
@@ -47,8 +51,10 @@ class Stiffness:
     """
 
     def __init__(self, space: Discretisation) -> None:
-        self._space, problem = space, space.problem
-        self._cells, u, points = problem.cells, problem.u, space.method.rule.points
+        problem = space.problem
+        u = problem.u
+        self._space = space
+        self._cells = problem.cells
         self._parts = [
             problem.diffusivity,
             derivative(problem.flux, u),
@@ -65,9 +71,9 @@ class Stiffness:
         self.changes_in_time = any(depends_on(part, problem.t) for part in every)
         self.inputs = inputs(*every, besides=(u, problem.t))
         scaled = [part / problem.weight for part in self._parts]
-        self._in_cells = problem.sampler([*scaled, Map.INVERSE], points)
+        self._in_cells = problem.sampler([*scaled, Map.INVERSE], space.rule)
         self._on_walls = [
-            (problem.sampler([abs(slope) / problem.weight, Map.INVERSE], points, True), walls)
+            (problem.sampler([abs(slope) / problem.weight, Map.INVERSE], space.rule, True), walls)
             for slope, walls in slopes
         ]
 
@@ -85,28 +91,35 @@ class Stiffness:
 
     def rates(self, states: Limits, times: tuple[float, ...]) -> Rates:
         """Collective."""
-        cells, cases = self._cells, self.cases(states, times)
+        cells = self._cells
+        element = cells.element
+        cases = self.cases(states, times)
         at = tuple(np.array(cases).T)
         beta0 = self._space.penalty.beta0
+        # A wall's penalty is three times a facet's, for the same shares.
         beta0 = np.where(cells.neighbour[: cells.count] < 0, beta0 / 3, beta0)
-        beta0 = over_points(np.maximum, beta0).clip(2)
+        # With a smaller penalty, the other diffusive terms set the rate.
+        beta0 = over_points(np.maximum, beta0).clip(element.least_beta0 / 2)
         on_walls = np.zeros((len(cases), cells.count))
         for sampler, walls in self._on_walls:
             slope, inverse = sampler(walls, *at)
-            rate = 3.6 * np.fmax.reduce(slope * np.linalg.norm(inverse[0], axis=0), axis=-1)
+            per_width = np.linalg.norm(np.tensordot(element.front_normal, inverse, 1), axis=0)
+            rate = np.fmax.reduce(slope * per_width, axis=-1)
+            rate *= PER_EIGENVALUE * element.trace_constant
             np.add.at(on_walls.T, walls.cells[0], np.nan_to_num(rate.T))
-        total, largest = on_walls, np.zeros((len(cases), 3))
+        total = on_walls
+        largest = np.zeros((len(cases), 3))
         for rows, (a, velocity, slope, inverse) in self._in_cells.chunks(cells.volumes(), *at):
             inverse = inverse[:, :, 0]
             rates = np.zeros((3, *slope.shape))
             if not is_zero(self._parts[DIFFUSION]):
                 metric = np.einsum("aicq,ajcq->ijcq", inverse, inverse)
                 a = np.einsum("ijkcq,ijcq->kcq", a, metric) if a.ndim == 5 else a * np.trace(metric)
-                rates[DIFFUSION] = 12 * beta0[rows, None] * a
+                rates[DIFFUSION] = _PER_PENALTY * element.penalty_radius * beta0[rows, None] * a
             if not is_zero(self._parts[CONVECTION]):
                 speeds = abs(np.einsum("aicq,ikcq->akcq", inverse, velocity))
-                rates[CONVECTION] = 4.8 * speeds.sum(axis=0)
-            rates[REACTION] = 0.4 * abs(slope)
+                rates[CONVECTION] = PER_EIGENVALUE * element.upwind_radius * speeds.sum(axis=0)
+            rates[REACTION] = PER_EIGENVALUE * abs(slope)
             # `states` has slack, so a coefficient may be undefined at its ends.
             worst = over_points(np.maximum, np.where(np.isfinite(rates), rates, 0)).clip(0)
             worst[DIFFUSION] += on_walls[:, rows]
@@ -126,10 +139,10 @@ class Stiffness:
         a, velocity, _ = self._parts
         if is_zero(velocity):
             return np.inf
-        problem, eye = self._space.problem, ufl.Identity(self._cells.dim)
-        a = a if a.ufl_shape else a * eye
-        parts = [a, velocity, problem.weight]
-        sampler, worst = problem.sampler(parts, self._space.method.rule.points), [0.0]
+        problem = self._space.problem
+        a = a if a.ufl_shape else a * ufl.Identity(self._cells.dim)
+        sampler = problem.sampler([a, velocity, problem.weight], self._space.rule)
+        worst = [0.0]
         for _, (tensor, v, weight) in sampler.chunks(
             sampler.enough(self._cells.volumes()), *np.array(cases).T
         ):

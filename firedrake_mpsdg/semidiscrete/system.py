@@ -1,6 +1,5 @@
-"""Everything that a time scheme works with, kept consistent with the user's data."""
+"""The problem in space, with its operator and its bounds, kept true to the user's data."""
 
-import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -8,46 +7,50 @@ import numpy as np
 
 from ..bounds.cell_limiter import CellLimiter
 from ..bounds.cut_offs import CutOffs
-from ..bounds.enforcer import Enforcer
+from ..bounds.enforcer import Enforcer, Terms
+from ..bounds.ledger import BLANK, Ledger
 from ..bounds.passages import Passages
-from ..bounds.policy import GivenBounds, ImpliedBounds
+from ..bounds.policy import BoundsPolicy, GivenBounds, ImpliedBounds
 from ..bounds.wall_weights import WallWeights
-from ..element import cube
-from ..errors import InputError, StepError
+from ..errors import InputError
 from ..events import logged
 from ..mesh.cells import Field
 from ..operators.choose import make_operator
-from ..pointwise.dependencies import Changes, depends_on, inputs
+from ..pointwise.dependencies import Changes, inputs
 from ..problem.limits import EMPTY, Limits
 from ..problem.problem import ConvectionDiffusionProblem
 from ..space.ddg import DDG
 from ..space.discretisation import Discretisation
 from ..space.mass import Mass
+from .norms import hull
+from .ready import Ready, Window
+from .state import Pool, State
 from .stiffness import Stiffness
 
-#: The explicit steps between looks at what the limiter is holding back.
-REVIEW = 64
+#: The valid range reaches this part of its width beyond what is needed, so that it seldom changes.
+USUAL_SLACK = 0.1
+#: A range narrower than this part of the size of u is never chosen anew for being too wide.
+_NARROW = 1e-3
+#: Of `Limits.samples`, the middle comes first and then the top: most facets are open at those.
+_LIKELIEST_FIRST = [2, 4, 0, 1, 3]
+_REMEDY = "Widen the bounds, or leave them out to get those that the problem implies."
 
 
 class System:
-    """The problem in space, its operator and its bounds.
+    """`admit` turns the user's values into a state, and `prepare` gets ready for a step from one.
+
+    Parameters
+    ----------
+    bounds
+        The user's, or None for those that the problem implies.
+    limit
+        Whether to enforce them.
 
     Attributes
     ----------
-    state : Field
-        The last state that was admitted or accepted.
-    extent : Limits
-        A range that holds it.
-    states : Limits
-        The range of u for which penalties, wave speeds and stiffness are valid. It follows `extent`
-        and the boundary data with some slack, so that it seldom changes.
-    times : tuple
-        The times for which they are valid, if they depend on t.
-    version : int
-        Goes up whenever the stiffness or the Jacobian may have changed for another reason than u.
+    valid_range, times, version
+        As in the last `Ready`.
     """
-
-    state: Field
 
     def __init__(
         self,
@@ -57,37 +60,89 @@ class System:
         bounds_at: str,
         backend: str,
         limit: bool,
+        slack: float = USUAL_SLACK,
     ) -> None:
-        self.problem, self.method, self.cells, self.limit = problem, method, problem.cells, limit
+        self.problem = problem
+        self.method = method
+        self.cells = problem.cells
+        self.limit = limit
         self.space = space = Discretisation(problem, method, clip=True)
-        self.mass = Mass(self.cells, problem.weight, method.rule)
-        self._backend = backend
-        self.operator = make_operator(space, self.mass, backend)
-        self._walls = WallWeights(space, self.mass) if limit and bounds_at != "test_set" else None
-        self._reweighed = False
-        accounts = len(self.operator.inflows)
-        self.limiter = CellLimiter(self.mass, method, bounds_at, self._walls, accounts=accounts)
-        self.enforcer = Enforcer(self.limiter)
-        self._cut_offs = CutOffs(space)
+        self.mass = mass = Mass(self.cells, problem.weight, space.rule)
         self.weight_inputs = inputs(problem.weight)
+        self.operator = make_operator(space, mass, backend)
         self.stiffness = Stiffness(space)
-        self.policy = ImpliedBounds(space) if bounds is None else GivenBounds(space, bounds, limit)
-        if bounds is not None:
-            # A bound method would make a cycle, and old states would wait for the collector.
-            system = weakref.proxy(self)
-            self.enforcer.on_repair = lambda excess, weight: system._audit(excess, weight)
-        self.extent = self.states = EMPTY
+        self.policy: BoundsPolicy = (
+            ImpliedBounds(space) if bounds is None else GivenBounds(space, mass, bounds, limit)
+        )
+        self._walls = WallWeights(space, mass) if limit and bounds_at != "test_set" else None
+        accounts = len(self.operator.inflows)
+        self.limiter = CellLimiter(mass, method, bounds_at, self._walls, accounts=accounts)
+        self.enforcer = Enforcer(self.limiter, self.policy)
+        self.valid_range = EMPTY
         self.times: tuple[float, ...] = ()
-        #: The part of their width by which `states` reach beyond what is needed.
-        self.slack = 0.1
-        self.version, self._step, self._unfit = 0, (0.0, 0.0), True
-        self._clipped_to: Limits | None = None
-        #: If coefficients are invalid somewhere in `states`, the part in which they are not.
+        self.version = 0
+        self._backend = backend
+        self._slack = slack
+        self._pool = Pool(self.cells)
+        self._cut_offs = CutOffs(space)
+        self._applied_bounds: Limits | None = None
+        # Whether penalties and wave speeds are out of date, and whether the weight is new.
+        self._unfit = True
+        self._reweighed = False
+        # If coefficients are invalid somewhere in the valid range, the part in which they are not.
         self._checked: Limits | None = None
 
     @property
     def bounds(self) -> Limits:
         return self.policy.bounds
+
+    def initial_state(self, t: float) -> State:
+        """Collective. `admit` what the problem's `u` holds at the start."""
+        problem = self.problem
+        problem.read_solution()
+        problem.state_range()
+        projected = problem.holds_projection()
+        if problem.projection:
+            self.policy.take_in(problem.projection.values)
+        with self.limiter.underflow.gradual():
+            return self.admit(problem.nodal.read(problem.u), t, projected)
+
+    def admit(self, given: np.ndarray, t: float, projected: bool = False) -> State:
+        """Collective. Widen the bounds for values that the user gave, or check them; then limit.
+
+        `projected` says that they are the problem's projection of its initial data. That may
+        overshoot the data, whose own range then counts.
+        """
+        values = self._pool.spare()
+        values.owned[:] = given
+        projection = self.problem.projection if projected else None
+        if not projection:
+            low, high = self.limiter.survey(values, self.limiter.bounds_at).extent
+            # Values that the user interpolated from a density overshoot zero only between nodes.
+            low = max(low, 0.0) if self.cells.min(given) >= 0 else low
+            self.policy.take_in(Limits(low, high))
+        self._look(t)
+        self.enforcer.survey(values)
+        extent = hull(self.cells, values)
+        self._cover(extent)
+        if self._unfit:
+            self._fit(values, self.times or (t,))
+        if self.limit:
+            if not (projection and self.bounds.holds(projection.means, self.limiter.mean_rounding)):
+                name = "The initial state" if projected else "u"
+                self.limiter.check_means(values, name, _REMEDY)
+            with self.limiter.walls_closed():
+                self.enforcer.everywhere(values, Terms(self._passages, [], t, 0.0, extent, BLANK))
+        return self._pool.state(values, t, extent)
+
+    def moved_to(self, state: State, t: float) -> State:
+        """Collective. The same values at a time that the user has assigned, or with new data."""
+        self._look(t)
+        if t == state.t:
+            return state
+        values = self._pool.spare()
+        values.owned[:] = state.values.owned
+        return self._pool.state(values, t, state.extent)
 
     def notice(self, changes: Changes, t: float) -> None:
         """Collective. Take in what the user has assigned to coefficients."""
@@ -103,182 +158,125 @@ class System:
         self._unfit |= bool(moved) or changes.touch(self.stiffness.inputs)
         self._unfit |= self.space.kirchhoff.becomes_needed(t)
 
+    def prepare(self, state: State, ledger: Ledger, window: Window) -> Ready:
+        """Collective. Make bounds, penalties and wave speeds hold for a step from `state`.
+
+        `ledger` is that of the run so far. What still holds from the last call costs nothing.
+        """
+        t, extent, times, dt, fractions = window
+        nonlinear = self.stiffness.nonlinear
+        refunds = []
+        if fractions:
+            if self.space.may_move:
+                self._refresh(self.space.follow_data(Changes(), t + dt))
+            if self.policy.out_of_date:
+                self._look(t + dt * np.asarray(fractions))
+                self._unfit |= self.space.kirchhoff.becomes_needed(t + dt)
+            if self._cut_offs and self.limit:
+                refunds = self._cut_offs.refunds(self.bounds, self.enforcer.span(extent), t, dt)
+            if nonlinear:
+                self._cover(extent)
+            if self._checked is not None and not self._checked.holds(self.bounds.clip(extent)):
+                self._check_taken(state.values, t)
+        if self._unfit or (self.stiffness.changes_in_time and times != self.times):
+            self._fit(state.values, times)
+        return Ready(
+            self.operator,
+            self._pool,
+            self.limiter,
+            self.enforcer,
+            Terms(self._passages, refunds, t, dt, extent, ledger),
+            self.limit,
+            nonlinear,
+            self.policy.bounds,
+            self.valid_range,
+            self.times,
+            self.version,
+        )
+
+    def review(self, state: State, bare_step: Callable[[], np.ndarray]) -> None:
+        """Collective. See `BoundsPolicy.review`."""
+        self.policy.review(state.values, bare_step, self.enforcer.span(state.extent))
+
     def _refresh(self, changes: Changes) -> None:
         """Collective. Pass changes on to the operator, or make a new one if the forms are new."""
         if self.operator.forms is self.space.forms:
             self.operator.refresh(changes)
         else:
-            screen = self.operator.screen
             self.operator = make_operator(self.space, self.mass, self._backend)
-            self.operator.screen = screen
 
-    def admit(self, state: Field, t: float, projected: bool = False) -> None:
-        """Collective. Widen the bounds for a state that the user gave, or check it; then limit it.
-
-        `projected` says that the state is the problem's projection of its initial data.
-        """
-        cells, projection = self.cells, self.problem.projection
-        if projected and projection:
-            self.policy.take_in(projection.values)
-        else:
-            low, high = self.limiter.survey(state, self.limiter.bounds_at).extent
-            # Values that the user interpolated from a density overshoot zero only between nodes.
-            low = max(low, 0.0) if cells.min(state.owned) >= 0 else low
-            self.policy.take_in(Limits(low, high))
-        self.policy.look(t)
-        self._apply_bounds()
-        self.enforcer.survey(state)
-        self.state, self.extent = state, self.hull(state)
-        self.cover(self.extent)
-        self.fit(self.times or (t,))
-        if not self.limit:
-            return
-        remedy = "Widen the bounds, or leave them out to get those that the problem implies."
-        slack = 10 * self.limiter.rounding
-        if not (projected and projection and self.bounds.holds(projection.means, slack)):
-            self.limiter.check_means(state, "The initial state" if projected else "u", remedy)
-        kept, audit, self.enforcer.on_repair = (
-            self.enforcer.totals.copy(),
-            self.enforcer.on_repair,
-            None,
-        )
-        self.limiter.heed_walls(False)
-        self.enforcer.refunds = []
-        self.enforcer.everywhere(state)
-        self.limiter.heed_walls(True)
-        self.enforcer.totals[:], self.enforcer.on_repair = kept, audit
-
-    def hull(self, state: Field) -> Limits:
-        """Collective. A range that holds a finite `state` everywhere."""
-        low, high = cube.hull(state.owned, self.cells.dim)
-        return Limits(self.cells.min(low), self.cells.max(high))
-
-    def _apply_bounds(self) -> None:
-        if self.bounds != self._clipped_to:
-            self._clipped_to = self.bounds
+    def _look(self, times: np.ndarray | float) -> None:
+        """Collective. Bring the bounds up to date, in the forms and in the limiter too."""
+        self.policy.look(times)
+        if self.bounds != self._applied_bounds:
+            self._applied_bounds = self.bounds
             self.space.clip_to(self.bounds)
             self.limiter.set_bounds(self.bounds)
-            self.operator.screen = self.bounds if self.limit else Limits()
 
-    def begin(self, t: float, dt: float, fractions: Any) -> None:
-        """Collective. Prepare bounds and `states` for stages at t + fractions dt. `fit` next."""
-        self._step = t, dt
-        if self.space.may_move:
-            self._refresh(self.space.follow_data(Changes(), t + dt))
-        if self.policy.changes_in_time or self.policy.stale:
-            self.policy.look(t + dt * np.asarray(fractions))
-            self._unfit |= self.space.kirchhoff.becomes_needed(t + dt)
-        self._apply_bounds()
-        if self._cut_offs and self.limit:
-            self.enforcer.refunds = self._cut_offs.refunds(self.bounds, self._span, t, dt)
-        if self.stiffness.nonlinear:
-            self.cover(self.extent)
-        if self._checked is not None and not self._checked.holds(self.bounds.clip(self.extent)):
-            self._check_taken(t)
-
-    def covers(self, extent: Limits) -> bool:
-        """Whether `states` is wide enough for a state with this hull."""
-        if not self.stiffness.nonlinear:
-            return True
-        return self.states.holds(self.bounds.clip(extent), self.limiter.rounding)
-
-    def cover(self, extent: Limits) -> None:
-        """Choose `states` anew if it does not hold `extent` and the data, or is much too wide."""
+    def _cover(self, extent: Limits) -> None:
+        """Choose the valid range anew if it misses `extent` or the data, or is much too wide."""
         wanted = self.bounds.clip(extent | self.policy.data)
-        fits = self.states.holds(wanted, self.limiter.rounding)
-        loose = self.states.width > (1 + 3 * self.slack) * wanted.width + 1e-3 * wanted.size
-        if not fits or loose:
-            room = self.slack * wanted.width
-            self.states = self.bounds.clip((wanted.low - room, wanted.high + room))
+        fits = self.valid_range.holds(wanted, self.limiter.rounding)
+        # A new range has the slack twice, once at each end.
+        widest = (1 + 3 * self._slack) * wanted.width + _NARROW * wanted.size
+        if not fits or self.valid_range.width > widest:
+            room = self._slack * wanted.width
+            self.valid_range = self.bounds.clip((wanted.low - room, wanted.high + room))
             self._unfit = True
 
     @logged("MPSFit")
-    def fit(self, times: tuple[float, ...]) -> None:
-        """Collective. Make penalties and wave speeds valid for `states` and `times`."""
-        moved = self.stiffness.changes_in_time and times != self.times
-        if not (self._unfit or moved):
-            return
+    def _fit(self, values: Field, times: tuple[float, ...]) -> None:
+        """Collective. Make penalties and wave speeds hold for the valid range and `times`."""
         problem = self.problem
-        changes = None if self._unfit else Changes([problem.t])
+        samples = self.valid_range.samples()
+        last = times[-1]
         try:
-            problem.check_values(np.linspace(*self.states, 5), times[-1], changes)
+            problem.check_values(samples, last, None if self._unfit else Changes([problem.t]))
             self._checked = None if self._unfit else self._checked
         except InputError:
-            # `states` has slack, which u may never use. Until it changes, u itself is watched.
+            # The range has slack, which u may never use. Until it changes, u itself is watched.
             self._checked = EMPTY
-            self._check_taken(times[-1])
-        self._refresh(self.space.fit(self.states, times[-1]))
-        levels = np.append(
-            self.space.kirchhoff.peaks, np.linspace(*self.states, 5)[[2, 4, 0, 1, 3]]
-        )
-        self.enforcer.passages = Passages(self.space, levels, times[-1])
+            self._check_taken(values, last)
+        self._refresh(self.space.fit(self.valid_range, last))
+        levels = np.append(self.space.kirchhoff.peaks, samples[_LIKELIEST_FIRST])
+        self._passages = Passages(self.space, levels, last)
         if self._walls:
-            self._walls.fit(levels, times[-1], self._reweighed)
-        self.times, self._unfit, self._reweighed = times, False, False
+            self._walls.fit(levels, last, self._reweighed)
+        self.times = times
         self.version += 1
+        self._unfit = self._reweighed = False
 
-    def _check_taken(self, t: float) -> None:
+    def _check_taken(self, values: Field, t: float) -> None:
         """Collective. Check the coefficients at the values that u and the data really take."""
-        values, checked = self.state.owned, self._checked or EMPTY
-        taken = self.policy.data | (self.cells.min(values), self.cells.max(values))
-        taken = self.bounds.clip(taken)
+        checked = self._checked or EMPTY
+        at_nodes = self.cells.min(values.owned), self.cells.max(values.owned)
+        taken = self.bounds.clip(self.policy.data | at_nodes)
         if not checked.holds(taken):
-            self.problem.check_values(np.linspace(*taken, 5), t)
+            self.problem.check_values(taken.samples(), t)
             self._checked = checked | taken
 
-    def memory(self) -> dict[str, Any]:
-        """What a restart needs, the same on every rank."""
+    def memory(self, state: State, ledger: Ledger) -> dict[str, Any]:
+        """What a restart with the same options needs, the same on every rank."""
         return {
-            "extent": list(self.extent),
-            "states": list(self.states),
+            "extent": list(state.extent),
+            "states": list(self.valid_range),
             "times": list(self.times),
-            "slack": self.slack,
+            "slack": self._slack,
             "space": self.space.memory(),
-            "policy": self.policy.memory(),
+            "policy": self.policy.memory(ledger.held_back),
         }
 
-    def restore(self, memory: dict[str, Any], state: Field, t: float) -> None:
-        """Collective. Take back what `memory` gave."""
+    def restore(self, memory: dict[str, Any], saved: Field, t: float) -> tuple[State, Ledger]:
+        """Collective. Take back what `memory` gave. Returns the state, and its part of a ledger."""
         if "space" in memory:
             self.space.restore(memory["space"])
-        self.policy.restore(memory["policy"])
-        self.policy.look(t)
-        self._apply_bounds()
-        self.enforcer.survey(state)
-        self.extent, self.states = Limits(*memory["extent"]), Limits(*memory["states"])
-        self.state, self.slack, self._unfit = state, memory["slack"], True
-        self.fit(tuple(memory["times"]))
-
-    def _audit(self, excess: np.ndarray, weight: float) -> None:
-        assert isinstance(self.policy, GivenBounds)
-        self.policy.audit(excess, weight, *self._step, self.mass.weights.owned, self._span)
-
-    def review(self, start: Field, bare_step: Callable[[], np.ndarray]) -> None:
-        """Collective. Warn of a wrong bound that scaling hides.
-
-        `bare_step` gives the values after a step from `start` with no limiter.
-        """
-        if self.limit and isinstance(self.policy, GivenBounds):
-            self.policy.review(start, bare_step, self._span)
-
-    def euler_step(self, t: float, dt: float) -> np.ndarray:
-        """Collective. A `bare_step` for the explicit schemes."""
-        self.operator.stage(out := self.operator.new_state(), self.state, t, dt)
-        return out.owned
-
-    @property
-    def _span(self) -> float:
-        return self.bounds.closed_by(self.extent).width or self.limiter.scale
-
-    def not_finite(self, t: float) -> Exception:
-        """Collective. The error for a stage at time `t` that gave NaN or infinity."""
-        try:
-            self.problem.check_values(np.linspace(*self.bounds.clip(self.extent), 5), t)
-        except InputError as error:
-            return StepError(f"At t = {t:.6g}: {error}")
-        timed = any(depends_on(e, self.problem.t) for e in self.problem.expressions)
-        return StepError(
-            f"The solution became NaN or infinite at t = {t:.6g}. Check that each coefficient is "
-            f"finite on the facets too, for all u {'and t ' * timed}that the run reaches, and give "
-            "`bounds` that keep u where they are."
-        )
+        held_back = self.policy.restore(memory["policy"])
+        self._look(t)
+        values = self._pool.spare()
+        values.owned[:] = saved.owned
+        self.enforcer.survey(values)
+        self.valid_range = Limits(*memory["states"])
+        self._slack = memory["slack"]
+        self._unfit = True
+        self._fit(values, tuple(memory["times"]))
+        return self._pool.state(values, t, Limits(*memory["extent"])), Ledger(held_back=held_back)

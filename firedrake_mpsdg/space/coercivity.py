@@ -3,7 +3,7 @@
 Let G(u) be what a cell's polynomial adds to the factor of [u] in the bilinear form. Since
 |G [u]| ≤ G²/4σ + σ [u]², no mode can grow if each cell's share σ = b δ/h of the penalty satisfies
 
-    Σ_faces ∫ G² h / 4δ ≤ b ∫ A ∇u·∇u   for all u in Q2,   δ = n·A n.
+    Σ_faces ∫ G² h / 4δ ≤ b ∫ A ∇u·∇u   for all its u,   δ = n·A n.
 
 With a nearly singular A that turns within the cell, some u has almost no energy there and b is
 huge. Such modes do not fit together from cell to cell, so the mesh needs no such penalty. For them
@@ -13,13 +13,11 @@ scaled to the size of A at each point. Stability is then searched for, not assur
 
 import numpy as np
 
-#: The automatic β0 is at least this. Against the paper's 2, it halves the error at fronts for less
-#: than a tenth more steps.
-LEAST_BETA0 = 4.0
 #: Each cell's share of β0 is at least this.
 LEAST_SHARE = 1.0
-#: Beyond this, a cell in which a condition in A changes takes one material.
-MOST_SHARE_IF_CUT = 8.0
+#: Beyond this many times the element's least β0, a cell in which a condition in A changes takes one
+#: material.
+MOST_SHARE_IF_CUT = 2.0
 #: A cell that is this many times as long as wide, or lies at an interface, is exposed: its
 #: neighbours hold its modes too loosely for the relaxed inequality.
 THIN = 30.0
@@ -29,23 +27,35 @@ MOST_SHARE_IF_EXPOSED = 128.0
 MOST_SHARE = 1024.0
 #: A Dirichlet wall's penalty is this many shares, over the cell's width.
 WALL_SHARES = 6.0
+#: A cell takes this many times the share that it needs, so that no mode is on the edge of growing.
 _MARGIN = 1.05
 #: The relaxed inequality has twice the energy or more, and so is given a wider margin.
 _RELAXED_MARGIN = 3.0
 #: The exact inequality is used unless it asks for more than this many times as much.
 _WORTH = 2.5
+#: This part of a cell's energy is added to each mode, so that a singular matrix can be factorised.
+_LEAST_ENERGY = 1e-10
+#: Shares are rounded up to multiples of one over this. A power of two keeps them exact.
+_GRID = 16
+#: A floor lies this part below the share that it stands for, so that rounding cannot lift it past.
+_ROUNDING = 1e-9
+#: A cell takes all of β1 up to the first of these distortions, and the least from the second on.
+_DISTORTIONS = (0.15, 0.4)
+_LEAST_BETA1_FACTOR = 0.4
 
 
 def smallest_share(traces: np.ndarray, energy: np.ndarray, floor: float) -> np.ndarray:
     """The smallest b ≥ `floor` with traces ≤ b energy, for matrices [cell, node, node].
 
-    Both matrices vanish on constants. Modes with less than 1e-10 of the energy are left out.
+    Both matrices vanish on constants. Modes with less than `_LEAST_ENERGY` are left out.
     """
     scale = np.trace(energy, axis1=1, axis2=2)[:, None, None]
     scale = np.where(scale > 0, scale, 1)
+    # Holding the first node at zero takes out the constants.
     traces = traces[:, 1:, 1:] / scale
-    energy = energy[:, 1:, 1:] / scale + 1e-10 * np.eye(traces.shape[1])
+    energy = energy[:, 1:, 1:] / scale + _LEAST_ENERGY * np.eye(traces.shape[1])
     try:
+        # Mostly the floor is enough, which a factorisation shows at less cost than eigenvalues.
         np.linalg.cholesky(floor * energy - traces)
     except np.linalg.LinAlgError:
         inverse = np.linalg.inv(np.linalg.cholesky(energy))
@@ -60,7 +70,8 @@ def needed_shares(
 ) -> np.ndarray:
     """The share [2, cell] that assures stability, and the one to take, given the `extra` energy."""
     exact = smallest_share(traces, energy, floor)
-    taken, high = exact.copy(), exact > _WORTH * floor
+    taken = exact.copy()
+    high = exact > _WORTH * floor
     relaxed = smallest_share(_RELAXED_MARGIN * traces[high], energy[high] + extra[high], floor)
     taken[high] = np.where(exact[high] > _WORTH * relaxed, relaxed, exact[high])
     return np.array([exact, taken])
@@ -68,12 +79,12 @@ def needed_shares(
 
 def lowest_of_interest(beta0: float | None) -> float:
     """A share below which the exact value changes nothing."""
-    return min(LEAST_SHARE / _MARGIN, np.inf if beta0 is None else beta0 / 2) * (1 - 1e-9)
+    return min(LEAST_SHARE / _MARGIN, np.inf if beta0 is None else beta0 / 2) * (1 - _ROUNDING)
 
 
 def default_share(smallest: np.ndarray) -> np.ndarray:
     """Add a margin, and round up so that equal cells and other partitions get equal values."""
-    return np.clip(np.ceil(16 * _MARGIN * smallest) / 16, LEAST_SHARE, MOST_SHARE)
+    return np.clip(np.ceil(_GRID * _MARGIN * smallest) / _GRID, LEAST_SHARE, MOST_SHARE)
 
 
 def beta1_factor(corners: np.ndarray) -> np.ndarray:
@@ -84,15 +95,18 @@ def beta1_factor(corners: np.ndarray) -> np.ndarray:
     smaller. No theorem needs it there, and the order does not.
     """
     low, high = corners.min(axis=1), corners.max(axis=1)
-    return np.interp((high - low) / (high + low), [0.15, 0.4], [1.0, 0.4])
+    distortion = (high - low) / (high + low)
+    return np.interp(distortion, _DISTORTIONS, [1.0, _LEAST_BETA1_FACTOR])
 
 
-def beta1_skew_factor(inverse: np.ndarray) -> np.ndarray:
+def beta1_skew_factor(inverse: np.ndarray, normal: np.ndarray) -> np.ndarray:
     """How much of β1 a face takes, from the inverse Jacobians [axis, component, face, point].
 
-    Where one width along the normal passes several cells sideways, the second derivative along the
-    normal is mostly one along the face, and as many times larger than the cell can control.
+    `normal` is the reference one. Where one width along the true normal passes several cells
+    sideways, the second derivative along it is mostly one along the face, and as many times larger
+    than the cell can control.
     """
-    along = np.einsum("aifq,ifq->afq", inverse, inverse[0])
-    passed = (abs(along[1:]).sum(axis=0) / along[0]).max(axis=-1)
+    step = np.einsum("aifq,ifq->afq", inverse, np.tensordot(normal, inverse, 1))
+    across = np.tensordot(normal, step, 1)
+    passed = (abs(step - np.multiply.outer(normal, across)).sum(axis=0) / across).max(axis=-1)
     return 1 / np.maximum(passed, 1)

@@ -3,11 +3,11 @@
 import numbers
 from dataclasses import dataclass
 
-from ..element.quadrature import Rule, gauss, lobatto
+from ..element import Element, Rule
 from ..errors import InputError, InputTypeError, checked_keywords, one_of, real
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False)
 class DDG:
     """The direct discontinuous Galerkin method of Yu and Liu (J. Comput. Phys. 391, 2019, 14–36).
 
@@ -48,30 +48,42 @@ class DDG:
     lobatto_points: int = 3
     quadrature: str = "gauss"
 
-    def __post_init__(self) -> None:
-        if self.beta0 is not None:
-            object.__setattr__(self, "beta0", real("beta0", self.beta0, positive=True))
-        object.__setattr__(self, "beta1", real("beta1", self.beta1))
-        object.__setattr__(self, "gamma", checked_gamma(self.gamma))
+    @checked_keywords
+    def __init__(
+        self,
+        beta0: float | None = beta0,
+        beta1: float = beta1,
+        gamma: float | None = gamma,
+        variant: str = variant,
+        correction: bool = correction,
+        lax_friedrichs: str = lax_friedrichs,
+        lobatto_points: int = lobatto_points,
+        quadrature: str = quadrature,
+    ) -> None:
+        # The fields are frozen, so they cannot be assigned in the usual way.
+        vars(self).update(
+            beta0=None if beta0 is None else real("beta0", beta0, positive=True),
+            beta1=real("beta1", beta1),
+            gamma=checked_gamma(gamma),
+            variant=variant,
+            correction=correction,
+            lax_friedrichs=lax_friedrichs,
+            lobatto_points=lobatto_points,
+            quadrature=quadrature,
+        )
         if self.beta1 < 0:
             raise InputError(f"beta1 is {self.beta1}; give zero or more, best from 1/8 to 1/4.")
-        one_of("variant", self.variant, ("conormal", "normal"))
-        one_of("lax_friedrichs", self.lax_friedrichs, ("local", "global"))
-        one_of("quadrature", self.quadrature, ("gauss", "lobatto"))
-        if self.correction not in (True, False):
-            raise InputTypeError(f"correction is {self.correction!r}; give True or False.")
-        if not isinstance(self.lobatto_points, numbers.Integral) or self.lobatto_points < 3:
-            raise InputError(
-                f"lobatto_points is {self.lobatto_points!r}; give an integer from 3 up."
-            )
+        one_of("variant", variant, ("conormal", "normal"))
+        one_of("lax_friedrichs", lax_friedrichs, ("local", "global"))
+        one_of("quadrature", quadrature, ("gauss", "lobatto"))
+        if correction not in (True, False):
+            raise InputTypeError(f"correction is {correction!r}; give True or False.")
+        if not isinstance(lobatto_points, numbers.Integral) or lobatto_points < 3:
+            raise InputError(f"lobatto_points is {lobatto_points!r}; give an integer from 3 up.")
 
-    @property
-    def rule(self) -> Rule:
-        """The quadrature along each axis, for the forms, the mass matrix and the means alike."""
-        return gauss(3) if self.quadrature == "gauss" else lobatto(self.lobatto_points)
-
-
-DDG.__init__ = checked_keywords(DDG.__init__)  # type: ignore[method-assign]
+    def rule(self, element: Element) -> Rule:
+        """The quadrature for the forms, the mass matrix and the means alike."""
+        return element.rule if self.quadrature == "gauss" else element.lobatto(self.lobatto_points)
 
 
 def checked_gamma(gamma: float | None) -> float | None:

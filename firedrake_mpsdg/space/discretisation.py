@@ -38,7 +38,9 @@ class Discretisation:
     """
 
     def __init__(self, problem: ConvectionDiffusionProblem, method: DDG, clip: bool) -> None:
-        self.problem, self.method = problem, method
+        self.problem = problem
+        self.method = method
+        self.rule = method.rule(problem.cells.element)
         self.fluxes = fluxes = Fluxes(problem, method, clip)
         self.penalty = Penalty(problem, method, fluxes)
         self.penalty.find_interfaces()
@@ -91,7 +93,7 @@ class Discretisation:
 
     def restore(self, memory: dict[str, Any]) -> None:
         """Collective. Take back what `memory` gave. `fit` is called next."""
-        self.kirchhoff.active |= memory["kirchhoff"] and self.kirchhoff.possible
+        self.kirchhoff.restore(memory["kirchhoff"])
         for datum, saved in zip(self.data, memory["data"], strict=False):
             datum.restore(saved)
         self._active = [datum.active for datum in self.data]

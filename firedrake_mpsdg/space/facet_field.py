@@ -1,26 +1,16 @@
 """One number on each facet, usable in a form."""
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
-import ufl
 
 from ..mesh.cells import Cells
-
-
-def on_face_at_hand(vector: Any) -> Any:
-    """Of a `Function` with one entry for each face, the one that the reference normal picks."""
-    normal = ufl.classes.ReferenceNormal(vector.function_space().mesh())
-    return sum(
-        ufl.max_value(sign * normal[axis], 0) * vector[2 * axis + (sign > 0)]
-        for axis in range(len(normal))
-        for sign in (-1, 1)
-    )
+from ..pointwise.wall_fields import on_face_at_hand
 
 
 class FacetField:
-    """Hexahedral meshes have no trace space, so each cell holds a value for each of its faces.
+    """A coefficient that is constant on each facet.
+
+    Hexahedral meshes have no trace space, so each cell holds a value for each of its faces.
 
     Attributes
     ----------
@@ -30,9 +20,10 @@ class FacetField:
 
     def __init__(self, cells: Cells) -> None:
         self._cells = cells
-        space = fd.VectorFunctionSpace(cells.mesh, cells.constants.ufl_element(), dim=2 * cells.dim)
+        faces = cells.element.face_count
+        space = fd.VectorFunctionSpace(cells.mesh, cells.constants.ufl_element(), dim=faces)
         self.function = fd.Function(space)
-        self.expression = on_face_at_hand(self.function)
+        self.expression = on_face_at_hand(cells, self.function)
 
     def _order(self) -> np.ndarray:
         cells = self._cells

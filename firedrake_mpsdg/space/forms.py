@@ -5,10 +5,9 @@ import operator
 from typing import Any, NamedTuple, Protocol
 
 import firedrake as fd
-import ufl
 from ufl import dot, grad
 
-from .. import _firedrake
+from .._firedrake import measure
 from ..pointwise.dependencies import depends_on, is_zero, substitute
 from ..problem.conditions import Condition, Dirichlet, Outflow
 from ..problem.problem import ConvectionDiffusionProblem
@@ -82,14 +81,6 @@ class DirectDiffusion:
         return self._u
 
 
-def measure(mesh: Any, method: DDG, integral_type: str, tag: Any = "everywhere") -> Any:
-    """A measure with the method's quadrature."""
-    if method.rule.collocated:
-        return ufl.Measure(integral_type, mesh, tag, metadata={"quadrature_degree": 5})
-    rule = _firedrake.product_rule(mesh, integral_type, *method.rule)
-    return ufl.Measure(integral_type, mesh, tag, metadata={"quadrature_rule": rule})
-
-
 def build_forms(
     problem: ConvectionDiffusionProblem,
     method: DDG,
@@ -102,9 +93,10 @@ def build_forms(
     u: Any = problem.u
     diffuses, flows = not is_zero(problem.diffusivity), not is_zero(problem.flux)
     mesh = problem.cells.mesh
+    rule = method.rule(problem.cells.element)
 
     def integrate(*parts: tuple[Any, str, Any]) -> Any:
-        forms = [f * measure(mesh, method, kind, tag) for f, kind, tag in parts if not is_zero(f)]
+        forms = [f * measure(mesh, kind, rule, tag) for f, kind, tag in parts if not is_zero(f)]
         return functools.reduce(operator.add, forms) if forms else None
 
     def boundary(name: int | str) -> tuple[str, Any]:

@@ -14,7 +14,6 @@ from typing import Any
 import ufl
 from ufl import dot
 
-from ..element import cube
 from ..pointwise.dependencies import Changes, depends_on
 from ..pointwise.interpolant import Interpolant
 from ..pointwise.separation import separated
@@ -143,6 +142,10 @@ class Kirchhoff:
                 correction -= jump * dot(conormal, ufl.grad(v)(side))
         return inflow, correction
 
+    def restore(self, active: bool) -> None:
+        """Become active if the saved run was, and this problem and method allow it."""
+        self.active |= active and self.possible
+
     def on_wall(self, value: Any, v: Any) -> tuple[Any, Any]:
         """The same on a Dirichlet wall."""
         fluxes = self._fluxes
@@ -163,7 +166,7 @@ class Kirchhoff:
         trace. For a smooth solution it ends within O(h³) of the trace.
         """
         u, fluxes, n = self._problem.u, self._fluxes, self._fluxes.n
-        depth = float(cube.NODES[0]) * fluxes.width.expression
+        depth = self._problem.cells.element.node_depth * fluxes.width.expression
         slope, bend = dot(ufl.grad(u), n), dot(ufl.grad(ufl.grad(u)) * n, n)
         at_node = u - depth * slope + depth**2 / 2 * bend
         wanted = whole_way = ufl.zero()

@@ -1,27 +1,31 @@
 """Where a coefficient jumps: across facets, or within cells."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 from ufl import classes
 
-from ..element import cube
+from .._types import Expr, Function
 from ..mesh.cells import Cells
 from ..pointwise.dependencies import depends_on, largest_parts, nodes
 from ..pointwise.separation import varies_in_space
 from ..problem.problem import ConvectionDiffusionProblem
 
+#: Two sides of a facet hold different materials if their values differ by this part of their size,
+_LEAST_JUMP = 1e-8
+#: and by this part of the largest value on the mesh, which rounding may leave where they are zero.
+_ROUNDING = 1e-13
 
-def _is_continuous(node: Any, cells: Cells) -> bool:
+
+def _is_continuous(node: Expr, cells: Cells) -> bool:
     if isinstance(node, fd.Function):
         return node.ufl_element() in ufl.H1
     return isinstance(node, classes.SpatialCoordinate) and cells.shapes.continuous
 
 
-def may_jump(expression: Any, cells: Cells, u: Any) -> bool:
+def may_jump(expression: Expr, cells: Cells, u: Function) -> bool:
     """Whether the two sides of a facet may see different values for one and the same u."""
     for node in nodes(expression):
         if isinstance(node, (classes.Condition, classes.Grad)):
@@ -32,7 +36,7 @@ def may_jump(expression: Any, cells: Cells, u: Any) -> bool:
     return False
 
 
-def one_sided(expression: Any, inward: Any, u: Any) -> Any:
+def one_sided(expression: Expr, inward: Expr, u: Function) -> Expr:
     """Decide each condition a little `inward` of the facet.
 
     On a facet at x = ½, `x < 0.5` gives both cells the same answer, or one that rounding picks.
@@ -69,8 +73,10 @@ class Staircase:
     """
 
     def __init__(self, cells: Cells) -> None:
-        self._cells, dim = cells, cells.dim
+        self._cells = cells
+        dim = cells.dim
         space = fd.VectorFunctionSpace(cells.mesh, cells.constants.ufl_element(), dim=dim + 1)
+        #: The centre and then 1 in those cells; zeros in the others.
         self.function = fd.Function(space)
         centre = ufl.as_vector([self.function[k] for k in range(dim)])
         self.shift = centre - self.function[dim] * fd.SpatialCoordinate(cells.mesh)
@@ -80,13 +86,12 @@ class Staircase:
         new = np.flatnonzero(mask & (self.function.dat.data_ro[:, -1] == 0))
         if not self._cells.any(len(new)):
             return False
-        self.function.dat.data[new] = np.insert(
-            self._cells.shapes.centres(new), self._cells.dim, 1, 1
-        )
+        centres = self._cells.shapes.centres(new)
+        self.function.dat.data[new] = np.column_stack([centres, np.ones(len(new))])
         return True
 
 
-def _ingredients(expression: Any, u: Any, t: Any) -> Iterator[Any]:
+def _ingredients(expression: Expr, u: Function, t: Expr) -> Iterator[Expr]:
     """The largest parts of an expression that are free of u and t."""
     return largest_parts(expression, lambda part: not depends_on(part, u, t))
 
@@ -99,8 +104,9 @@ class Interfaces:
     error and do not count.
     """
 
-    def __init__(self, problem: ConvectionDiffusionProblem, inward: Any) -> None:
-        self._cells, u, t = problem.cells, problem.u, problem.t
+    def __init__(self, problem: ConvectionDiffusionProblem, inward: Expr) -> None:
+        self._cells = problem.cells
+        u, t = problem.u, problem.t
         coefficients = (problem.diffusivity, problem.weight, problem.source)
         parts = [part for whole in coefficients for part in _ingredients(whole, u, t)]
         parts += [
@@ -110,12 +116,13 @@ class Interfaces:
         ]
         self.ingredients = [part for part in parts if may_jump(part, self._cells, u)]
         sided = [one_sided(part, inward, u) for part in self.ingredients]
-        self._samplers = [problem.sampler([p("+"), p("-")], cube.NODES, True) for p in sided]
+        points = self._cells.element.nodes
+        self._samplers = [problem.sampler([p("+"), p("-")], points, True) for p in sided]
 
     def find(self) -> np.ndarray:
         """Collective. A mask [owned cell, face]."""
         cells = self._cells
-        mask = np.zeros((cells.count, 2 * cells.dim), dtype=bool)
+        mask = np.zeros((cells.count, cells.element.face_count), dtype=bool)
         for sampler in self._samplers:
             facets = cells.facets()
             jump, size = np.empty((2, len(facets)))
@@ -123,10 +130,10 @@ class Interfaces:
                 over = (*range(near.ndim - 2), -1)
                 jump[rows] = abs(near - far).max(axis=over)
                 size[rows] = np.maximum(abs(near), abs(far)).max(axis=over)
-            mask[cells.index(facets)] |= jump > 1e-8 * size + 1e-13 * cells.max(size)
+            mask[cells.index(facets)] |= jump > _LEAST_JUMP * size + _ROUNDING * cells.max(size)
         return mask
 
 
-def _only_hdiv(function: Any) -> bool:
+def _only_hdiv(function: Function) -> bool:
     elements = [space.ufl_element() for space in function.function_space()]
     return any(element in ufl.HDiv and element not in ufl.H1 for element in elements)

@@ -6,7 +6,6 @@ import firedrake as fd
 import numpy as np
 import ufl
 
-from ..element import cube
 from ..mesh.cells import Field, Sites
 from ..pointwise.dependencies import Changes, depends_on, is_zero
 from ..pointwise.sampler import Factors, Map
@@ -36,6 +35,7 @@ class Penalty:
     def __init__(self, problem: ConvectionDiffusionProblem, method: DDG, fluxes: Fluxes) -> None:
         self._problem, self._method, self._fluxes = problem, method, fluxes
         self._cells = cells = problem.cells
+        self._rule = method.rule(cells.element)
         self.assured, self.short, self.enough = True, False, 0.0
         self._inner = cells.neighbour[: cells.count] >= 0
         self._dirichlet = np.zeros_like(self._inner)
@@ -51,7 +51,7 @@ class Penalty:
 
     def suit(self, diffusivity: Any) -> None:
         """From now on, choose the penalty for this A."""
-        problem, cells, points = self._problem, self._cells, self._method.rule.points
+        problem, cells, points = self._problem, self._cells, self._rule
         fluxes = self._fluxes.with_diffusivity(diffusivity)
         v, a = fd.TestFunction(cells.space), fluxes.cell_diffusivity
         a = a if a.ufl_shape else a * ufl.Identity(cells.dim)
@@ -68,7 +68,7 @@ class Penalty:
 
     def _beyond(self, values: np.ndarray) -> np.ndarray:
         """Collective. For values [owned cell, face], the neighbour's; on walls, the cell's own."""
-        cells, field = self._cells, Field(self._cells, 2 * self._cells.dim)
+        cells, field = self._cells, Field(self._cells, self._cells.element.face_count)
         field.owned[:] = values
         faces = cells.frames.face[cells.across[: cells.count]]
         return np.where(
@@ -79,8 +79,8 @@ class Penalty:
         cells = self._cells
 
         def size(sites: Sites) -> np.ndarray:
-            weights = self._method.rule.grid_weights(cells.dim - sites.on_face)
-            sampler = self._problem.sampler([Map.MEASURE], self._method.rule.points, sites.on_face)
+            weights = self._rule.weights(sites.on_face)
+            sampler = self._problem.sampler([Map.MEASURE], self._rule, sites.on_face)
             return np.concatenate([measure @ weights for _, (measure,) in sampler.chunks(sites)])
 
         own = size(cells.volumes())[:, None] / size(cells.faces()).reshape(self._inner.shape)
@@ -89,10 +89,17 @@ class Penalty:
 
     def _taper(self) -> np.ndarray:
         cells = self._cells
-        chunks = self._problem.sampler([Map.MEASURE], np.array([0.0, 1.0])).chunks(cells.volumes())
+        chunks = self._problem.sampler([Map.MEASURE], cells.element.vertices).chunks(
+            cells.volumes()
+        )
         own = np.concatenate([coercivity.beta1_factor(corners) for _, (corners,) in chunks])
-        chunks = self._problem.sampler([Map.INVERSE], cube.NODES, True).chunks(cells.faces())
-        skew = np.concatenate([coercivity.beta1_skew_factor(inverse) for _, (inverse,) in chunks])
+        chunks = self._problem.sampler([Map.INVERSE], cells.element.nodes, True).chunks(
+            cells.faces()
+        )
+        normal = cells.element.front_normal
+        skew = np.concatenate(
+            [coercivity.beta1_skew_factor(inverse, normal) for _, (inverse,) in chunks]
+        )
         own = np.minimum(own[:, None], skew.reshape(self._inner.shape))
         return np.minimum(own, self._beyond(own))
 
@@ -127,7 +134,8 @@ class Penalty:
         """Collective. Rid cells of what makes their exact share large; say whether any changed."""
         staircase = self._fluxes.staircase
         may_be_cut = depends_on(self._fluxes.cell_diffusivity, staircase.function)
-        if may_be_cut and staircase.add(exact > coercivity.MOST_SHARE_IF_CUT):
+        most = coercivity.MOST_SHARE_IF_CUT * self._cells.element.least_beta0
+        if may_be_cut and staircase.add(exact > most):
             return True
         if self._method.beta0 is not None:
             return False
@@ -149,7 +157,7 @@ class Penalty:
         exact = np.minimum(smallest[0], coercivity.MOST_SHARE_IF_EXPOSED)
         smallest[1] = np.maximum(smallest[1], exact * self._exposed)
         share = np.broadcast_to(coercivity.default_share(smallest[1])[:, None], self._inner.shape)
-        on_facets = beta0 or np.maximum(share + self._beyond(share), coercivity.LEAST_BETA0)
+        on_facets = beta0 or np.maximum(share + self._beyond(share), cells.element.least_beta0)
         on_walls = np.maximum(coercivity.WALL_SHARES * share, 2 * (beta0 or 0))
         # Thin cells may have slowly growing modes with anything less than the exact share.
         wanted, held = np.where(self._thin, *smallest), beta0 / 2 if beta0 else share[:, 0]
@@ -171,18 +179,12 @@ class Penalty:
         return shape / largest if valid and 0 < largest < np.inf else None
 
     def _smallest(self, state: float, time: Any) -> np.ndarray:
-        cells, rule, dim = self._cells, self._method.rule, self._cells.dim
-        orders, axes = Factors.orders(dim), np.eye(dim, dtype=int)
-
-        def table(order: Any, first: np.ndarray) -> np.ndarray:
-            lines = [first, *[rule.points] * (dim - 1)]
-            return cube.tensor(*[cube.basis(x, k) for x, k in zip(lines, order, strict=True)])
-
-        slopes = np.array([table(axis, rule.points) for axis in axes])
-        products = np.einsum("q,aqi,bqj->abqij", rule.grid_weights(dim), slopes, slopes)
+        cells, rule, element = self._cells, self._rule, self._cells.element
+        slopes = np.array([element.basis(rule.in_cell, order) for order in element.gradient])
+        products = np.einsum("q,aqi,bqj->abqij", rule.cell_weights, slopes, slopes)
         on_axes = np.einsum("aaqij->aqij", products)
-        traces = np.array([table(order, np.ones(1)) for order in orders])
-        to_own = cells.frames.permutations(3)[cells.frames.inverse[cells.frames.of_face]]
+        traces = np.array([element.basis(rule.on_face, o) for o in Factors.orders(cells.dim)])
+        to_own = element.node_orders[cells.frames.inverse[cells.frames.of_face]]
         traces = traces[:, :, to_own].transpose(2, 1, 0, 3)  # [face, point, order, node]
 
         width, curvature = self._fluxes.width.get(), self._fluxes.curvature.get()
@@ -203,14 +205,14 @@ class Penalty:
                 extra = np.tensordot(np.einsum("caaq,cp->cap", metric, size), on_axes, 2)
                 faces = cells.both_sides(volumes.cells[0, rows])
                 first, second, delta, area = (
-                    part.reshape(*part.shape[:-2], len(volume), 2 * dim, -1)
+                    part.reshape(*part.shape[:-2], len(volume), element.face_count, -1)
                     for part in on_faces(faces, state, time)
                 )
                 delta = np.maximum(
                     delta, 1e-14 * abs(a).max(axis=(0, 1, 3))[:, None, None] + 1e-300
                 )
                 factors = slope[rows, :, None] * first - curvature[rows, :, None] * second
-                factors *= np.sqrt(counts[rows, :, None] * area * rule.grid_weights(dim - 1))
+                factors *= np.sqrt(counts[rows, :, None] * area * rule.face_weights)
                 g = (factors / np.sqrt(delta)).transpose(2, 3, 1, 0) @ traces
                 g = np.nan_to_num(g.reshape(-1, len(volume), cells.nodes).swapaxes(0, 1))
                 result[:, rows] = coercivity.needed_shares(

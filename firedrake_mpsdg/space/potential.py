@@ -48,7 +48,6 @@ _SAMPLE_CELLS = 8
 #: The penalty takes a factor to be at least this part of its largest mean. Where it is less, it
 #: passes too little to matter.
 _LEAST_MEAN = 0.1
-_CENTRE = np.array([0.5])
 
 
 def integral(factor: Any, u: Any, t: Any, edges: list[Any], upper: Any) -> Any:
@@ -125,9 +124,9 @@ class Potential:
         self._problem = problem
         self._cells = problem.cells
         self._factor = factor
-        self._values = problem.sampler([factor], _CENTRE)
-        self._sharp = problem.sampler(sharp_switches(factor, u), _CENTRE)
-        self._smooth = problem.sampler(smooth_switches(factor, u), _CENTRE)
+        self._values = problem.sampler([factor], problem.cells.element.centre)
+        self._sharp = problem.sampler(sharp_switches(factor, u), problem.cells.element.centre)
+        self._smooth = problem.sampler(smooth_switches(factor, u), problem.cells.element.centre)
         self._integrals: Sampler | None = None
         self._now = fd.Constant(0.0)
         self._least_mean = fd.Constant(0.0)
@@ -266,7 +265,9 @@ class Potential:
             factor = substitute(self._factor, self._problem.t, self._now)
             whole = integral(factor, u, self._now, [start, u], u)
             # A sampler varies the unknown and the time, so these stand for the panel's two ends.
-            self._integrals = Sampler(self._cells, [whole], _CENTRE, unknown=u, time=start)
+            self._integrals = Sampler(
+                self._cells, [whole], self._cells.element.centre, unknown=u, time=start
+            )
         parts = self._gathered(self._integrals(self._sites, high, low)[0])
         # In units of the range, so that tolerances do not underflow.
         return np.nan_to_num(parts) / self._states.width

@@ -4,28 +4,29 @@ In such a cell the formula gives way to its projection, found by adaptive quadra
 into the formula's own range. So it delivers its true mass, and keeps its sign.
 """
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
 
-from ..element import cube
+from .._types import Expr, Function
 from ..errors import warn
 from ..mesh.cells import Sites
 from ..pointwise.adaptive import Refinement, Refiner, may_hide_features
 from ..pointwise.dependencies import Changes, depends_on, inputs
 from ..pointwise.sampler import Sampler
 from ..pointwise.separation import is_placed, separated
+from ..pointwise.wall_fields import on_face_at_hand
 from ..problem.limits import EMPTY, Limits
 from ..problem.problem import ConvectionDiffusionProblem
-from .facet_field import on_face_at_hand
 
-#: A formula is replaced if the points miss this part of its mass. One that moves has to be
-#: integrated again at each stage, which is dear, and so gets the larger figure.
-_MATTERS = {False: 1e-5, True: 1e-3}
-#: Each box is integrated to this part of that.
+#: A formula is replaced if the points miss this part of its mass.
+_MATTERS = 1e-5
+#: One that moves has to be integrated again at each stage, which is dear, so more must be missed.
+_MATTERS_IF_MOVING = 1e-3
+#: Each part is integrated to this part of what matters, so that its error does not decide.
 _ACCURACY = 1e-2
+#: A site keeps the formula itself if it misses less than this part of what matters.
+_SITE_SHARE = 1e-3
 #: A formula that moves is looked at again when the run has become this much longer.
 _LOOK_AGAIN = 1 / 32
 #: Features that the search gave up on deserve a warning if they may hold this part of the mass.
@@ -36,31 +37,35 @@ class _Part:
     """A formula in x, or in x and t, that multiplies a `factor` in u and t."""
 
     def __init__(
-        self, problem: ConvectionDiffusionProblem, factor: Any, formula: Any, sites: Sites
+        self, problem: ConvectionDiffusionProblem, factor: Expr, formula: Expr, sites: Sites
     ) -> None:
-        self._cells, self._sites = problem.cells, sites
-        self.factor, self.formula = factor, formula
+        self._cells = problem.cells
+        self._sites = sites
+        self.factor = factor
+        self.formula = formula
         self.moves = depends_on(formula, problem.t)
         self.inputs = inputs(formula, besides=[problem.t])
         self.refiner: Refiner | None = None
         if may_hide_features(formula, problem.u):
             self.refiner = Refiner(problem.cells, formula, sites.on_face, time=problem.t)
         #: Which sites are replaced, and by what; empty until any is.
-        self.functions: list[Any] = []
+        self.functions: list[Function] = []
         #: The range of the formula in the sites that were last cut up.
         self.range = EMPTY
 
     @property
-    def expression(self) -> Any:
+    def expression(self) -> Expr:
         if not self.functions:
             return self.formula
-        pick = on_face_at_hand if self._sites.on_face else lambda function: function[0]
-        replaced, projection = map(pick, self.functions)
+        replaced, projection = (
+            on_face_at_hand(self._cells, function) if self._sites.on_face else function[0]
+            for function in self.functions
+        )
         return ufl.conditional(replaced > 0, projection, self.formula)
 
     def activate(self) -> None:
         cells = self._cells
-        width = 2 * cells.dim if self._sites.on_face else 1
+        width = cells.element.face_count if self._sites.on_face else 1
         self.functions = [
             fd.Function(fd.VectorFunctionSpace(cells.mesh, space.ufl_element(), dim=width))
             for space in (cells.constants, cells.space)
@@ -69,7 +74,8 @@ class _Part:
     def integrate(self, time: float, name: str | None, means_only: bool) -> None:
         """Collective. Look for features, and project the formula where there are any."""
         assert self.refiner
-        cells, matters = self._cells, _MATTERS[self.moves]
+        cells = self._cells
+        matters = _MATTERS_IF_MOVING if self.moves else _MATTERS
         found = self.refiner.refine(self._sites, _ACCURACY * matters, 0.0, time)
         if name and cells.sum(found.unseen.sum()) > _MOST_UNSEEN * found.size:
             where = cells.locate_largest(self._sites[found.rows], found.unseen)
@@ -81,30 +87,34 @@ class _Part:
             self.activate()
         if self.functions:
             self.range = Limits(cells.min(found.parts.values), cells.max(found.parts.values))
-            self._project(found, abs(found.missed) > 1e-3 * matters * found.size, means_only)
+            wanted = abs(found.missed) > _SITE_SHARE * matters * found.size
+            self._project(found, wanted, means_only)
 
     def _project(self, found: Refinement, wanted: np.ndarray, means_only: bool) -> None:
-        cells, parts, count = self._cells, found.parts, len(found.rows)
-        weights = found.whole.moments(np.ones(1), count)[wanted]
-        values = parts.moments(parts.values, count)[wanted] / weights
-        low, high = (end[wanted, None] for end in parts.extremes(count))
+        """Replace the formula in the `wanted` sites by its projection, scaled into its range."""
+        cells = self._cells
+        weights = found.moments(found.whole)[wanted]
+        values = found.projection()[wanted]
+        low, high = (end[wanted, None] for end in found.extremes(found.parts.values))
         mean = (values * weights).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
         low, high = np.minimum(low, mean), np.maximum(high, mean)
-        reach, room = values - mean, values.clip(low, high) - mean
+        reach = values - mean
+        room = values.clip(low, high) - mean
         theta = np.divide(room, reach, out=np.ones_like(reach), where=room != reach)
-        values = (mean + theta.min(axis=1, keepdims=True) * reach * (not means_only)).clip(
-            low, high
-        )
+        scale = 0.0 if means_only else theta.min(axis=1, keepdims=True)
+        values = mean + scale * reach
+        values = values.clip(low, high)
 
         sites = self._sites[found.rows[wanted]]
-        numbers, frames = sites.cells[0], sites.frames[0]
-        column = cells.element_faces(numbers, frames) if sites.on_face else 0 * numbers
+        numbers = sites.cells[0]
+        frames = sites.frames[0]
+        column = cells.element_faces(numbers, frames) if sites.on_face else np.zeros_like(numbers)
         replaced, projection = (function.dat.data for function in self.functions)
         replaced[:] = 0
         replaced.reshape(cells.count, *self.functions[0].ufl_shape)[numbers, column] = 1
         # A wall's values are the same all the way across its cell.
-        values = np.tile(values, 3) if sites.on_face else values
-        nodes = numbers[:, None] * cells.nodes + cells.frames.permutations(len(cube.NODES))[frames]
+        values = values[:, cells.element.face_node] if sites.on_face else values
+        nodes = numbers[:, None] * cells.nodes + cells.element.node_orders[frames]
         projection.reshape(-1, *self.functions[1].ufl_shape)[nodes, column[:, None]] = values
 
 
@@ -123,19 +133,23 @@ class Subgrid:
         self,
         problem: ConvectionDiffusionProblem,
         name: str | None,
-        expression: Any,
+        expression: Expr,
         sites: Sites,
         means_only: bool = False,
     ) -> None:
         u, t = problem.u, problem.t
-        self.given, self._name, self._means_only = expression, name, means_only
-        self._problem, self._sites = problem, sites
+        self.given = expression
+        self._name = name
+        self._means_only = means_only
+        self._problem = problem
+        self._sites = sites
         self._parts: list[_Part] = []
         self._samplers: dict[tuple[bool, ...], Sampler] = {}
         #: Whether a feature in x is so entwined with u that it cannot be projected.
         self.entwined = False
         cells = problem.cells
-        if may_hide_features(expression, u) and cells.dim > sites.on_face and cells.any(len(sites)):
+        are_points = sites.on_face and cells.dim == 1
+        if may_hide_features(expression, u) and not are_points and cells.any(len(sites)):
             for in_u, rest in separated(expression, u, u):
                 self.entwined |= may_hide_features(in_u, u)
                 for in_t, formula in separated(rest, t, u):
@@ -143,10 +157,12 @@ class Subgrid:
                         in_t, formula = _moving(in_t * formula, u)
                     self._parts.append(_Part(problem, in_u * in_t, formula, sites))
         self._searched = [part for part in self._parts if part.refiner]
-        self._first = self._looked = self._time = np.nan
+        self._first = np.nan  # the time of the first search
+        self._looked = np.nan  # that of the last search for features that move
+        self._time = np.nan  # the time for which the moving parts hold
 
     @property
-    def expression(self) -> Any:
+    def expression(self) -> Expr:
         if not any(self.active):
             return self.given
         return sum(part.factor * part.expression for part in self._parts)
@@ -169,34 +185,41 @@ class Subgrid:
     def follow(self, changes: Changes, time: float) -> Changes:
         """Collective. Integrate the parts that may have changed; return what that changes."""
         fresh = np.isnan(self._first)
-        self._first = time if fresh else self._first
+        if fresh:
+            self._first = time
+        # Written with `not`, this is also true while `_looked` is NaN.
         due = not abs(time - self._looked) <= _LOOK_AGAIN * abs(time - self._first)
-        self._looked = time if due else self._looked
+        if due:
+            self._looked = time
         stale = [
             part
             for part in self._searched
             if fresh or changes.touch(part.inputs) or (due and part.moves and not part.functions)
         ]
-        self._time = np.nan if stale else self._time
+        if stale:
+            self._time = np.nan
         return self._integrate(stale, time)
 
     def at_time(self, time: float) -> Changes:
         """Collective. Bring the parts that move to this time; return what that changes."""
-        moved, self._time = time != self._time, time
+        moved = time != self._time
+        self._time = time
         parts = [part for part in self._searched if moved and part.moves and part.functions]
         return self._integrate(parts, time)
 
-    def narrow_range(self, times: Any) -> Limits:
+    def narrow_range(self, times: np.ndarray) -> Limits:
         """Collective. Values that the narrow features of an expression in x and t take."""
-        active, cells = tuple(self.active), self._problem.cells
+        active = tuple(self.active)
+        cells = self._problem.cells
         if not any(active):
             return EMPTY
         self.at_time(float(np.max(times)))
         if [part.factor for part in self._parts] == [ufl.as_ufl(1)]:
             return self._parts[0].range
         if active not in self._samplers:
-            on_face = self._sites.on_face
-            self._samplers[active] = self._problem.sampler([self.expression], cube.NODES, on_face)
+            self._samplers[active] = self._problem.sampler(
+                [self.expression], cells.element.nodes, self._sites.on_face
+            )
         (values,) = self._samplers[active](self._sites, time=times)
         return Limits(cells.min(values), cells.max(values))
 
@@ -221,7 +244,7 @@ class Subgrid:
         return self._integrate(missing, self._looked)
 
 
-def _moving(product: Any, u: Any) -> tuple[Any, Any]:
+def _moving(product: Expr, u: Function) -> tuple[Expr, Expr]:
     """Split a product into its factors in t alone, which may hide it for a while, and the rest."""
     if not is_placed(product, u):
         return product, ufl.as_ufl(1)

@@ -7,7 +7,6 @@ penalty alone lets in. A dry medium would then stay dry.
 import numpy as np
 import ufl
 
-from ..element import cube
 from ..problem.conditions import Dirichlet
 from ..problem.limits import Limits
 from ..problem.problem import ConvectionDiffusionProblem
@@ -26,10 +25,11 @@ class WettingWalls:
 
     def __init__(self, problem: ConvectionDiffusionProblem, fluxes: Fluxes) -> None:
         self._cells = problem.cells
+        nodes = problem.cells.element.nodes
         across = ufl.dot(fluxes.diffusivity * fluxes.n, fluxes.n)
-        self._inside = problem.sampler([across], cube.NODES, True)
+        self._inside = problem.sampler([across], nodes, True)
         self._walls = [
-            (problem.sampler([fluxes.at(across, wall.value, clip=False)], cube.NODES, True), sites)
+            (problem.sampler([fluxes.at(across, wall.value, clip=False)], nodes, True), sites)
             for wall, sites in zip(problem.bcs, problem.walls, strict=True)
             if isinstance(wall, Dirichlet)
         ]

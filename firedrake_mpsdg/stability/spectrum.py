@@ -1,5 +1,6 @@
 """The largest stable step of a linear operator that is known only by its action."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -11,8 +12,31 @@ Apply = Callable[[np.ndarray], np.ndarray]
 #: Sums an array over the ranks that share the vectors.
 Total = Callable[[Any], Any]
 
+#: The size of the Krylov space. Filtering leaves few modes, so a small one resolves them.
 _BASIS = 6
+#: Arnoldi's method stops at a new direction this small a part of its column: the basis is stored in
+#: single precision, so that direction would be mostly rounding.
+_BREAKDOWN = 1e-4
+#: Only Ritz values above this part of the largest count. A small space finds the others poorly.
+_OUTER = 0.3
+#: The filter's steps are this many times the best estimate, so that the critical modes grow.
+_OVERSTEP = 1.2
+#: The filter takes about this many stages between estimates, so it costs the same for any scheme.
 _FILTER_STAGES = 18
+#: A search makes at least this many estimates, since the first few may agree by chance.
+_FEWEST_ESTIMATES = 4
+#: It makes at most this over the tolerance, which limits the cost where they creep down slowly.
+_EFFORT = 0.08
+#: An estimate this many times the least shows that the unstable wave has begun to leave the mesh.
+_RISEN = 1.02
+#: The least may then lie between two estimates, so up to this many more are made, a step apart.
+_CLOSE_ESTIMATES = 8
+#: Growth is measured after this many steps, in which the fastest-growing mode comes to the fore.
+_GROWTH_STEPS = 300
+#: It is averaged over this many of the last, since the norm of a complex pair of modes oscillates.
+_AVERAGED_STEPS = 30
+#: Stands for a norm of zero, whose logarithm is not finite.
+_TINY = 1e-300
 
 
 def _normalised(vector: np.ndarray, total: Total) -> tuple[np.ndarray, float]:
@@ -32,7 +56,7 @@ def ritz_values(apply: Apply, start: np.ndarray, total: Total) -> np.ndarray:
             hessenberg[j, k] = total(basis[j] @ vector)
             vector -= hessenberg[j, k] * basis[j]
         vector, hessenberg[k + 1, k] = _normalised(vector, total)
-        if not hessenberg[k + 1, k] > 1e-4 * abs(hessenberg[: k + 1, k]).max():
+        if not hessenberg[k + 1, k] > _BREAKDOWN * abs(hessenberg[: k + 1, k]).max():
             break
     square = hessenberg[: k + 1, : k + 1]
     return np.linalg.eigvals(square) if np.isfinite(square).all() else np.array([np.nan])
@@ -46,7 +70,7 @@ def step_for(eigenvalues: np.ndarray, tableau: Tableau) -> float:
     values = np.minimum(eigenvalues.real, 0) + 1j * eigenvalues.imag
     if not np.isfinite(values).all():
         return np.nan
-    values = values[abs(values) > 0.3 * abs(values).max()]
+    values = values[abs(values) > _OUTER * abs(values).max()]
     if not len(values):
         return np.inf
     return float(np.min(tableau.stable_radius(values / abs(values)) / abs(values)))
@@ -81,20 +105,26 @@ def stable_step(
     magnitude. The estimates then rise again as it leaves, and it is the smallest that counts.
     """
 
-    def search(steps: int, rounds: float) -> list[float]:
-        vector, found = start, [first]
-        while 0 < found[-1] < np.inf and len(found) < rounds:
-            for _ in range(steps):
-                vector, _ = _normalised(take_step(apply, vector, 1.2 * min(found), tableau), total)
-            found.append(step_for(ritz_values(apply, vector, total), tableau))
-            if len(found) > 3 and min(found[:-1]) - found[-1] < tolerance * found[-1]:
+    def estimate(vector: np.ndarray) -> float:
+        return step_for(ritz_values(apply, vector, total), tableau)
+
+    def search(steps_between: int, most_estimates: float) -> list[float]:
+        vector = start
+        found = [first]
+        while 0 < found[-1] < np.inf and len(found) < most_estimates:
+            dt = _OVERSTEP * min(found)
+            for _ in range(steps_between):
+                vector, _ = _normalised(take_step(apply, vector, dt, tableau), total)
+            found.append(estimate(vector))
+            settled = min(found[:-1]) - found[-1] < tolerance * found[-1]
+            if settled and len(found) >= _FEWEST_ESTIMATES:
                 break
         return found
 
-    first = step_for(ritz_values(apply, start, total), tableau)
-    estimates = search(-(-_FILTER_STAGES // len(tableau.stages)), 0.08 / tolerance)
-    if estimates[-1] > 1.02 * min(estimates):
-        estimates += search(1, 8)
+    first = estimate(start)
+    estimates = search(math.ceil(_FILTER_STAGES / len(tableau.stages)), _EFFORT / tolerance)
+    if estimates[-1] > _RISEN * min(estimates):
+        estimates += search(1, _CLOSE_ESTIMATES)
     return float(np.min(estimates))
 
 
@@ -102,8 +132,9 @@ def growth_rate(
     apply: Apply, start: np.ndarray, total: Total, dt: float, tableau: Tableau
 ) -> float:
     """The rate at which the norm grows after some hundred stable steps."""
-    vector, logs = start, []
-    for _ in range(300):
+    vector = start
+    logs = []
+    for _ in range(_GROWTH_STEPS):
         vector, norm = _normalised(take_step(apply, vector, dt, tableau), total)
-        logs.append(np.log(norm or 1e-300))
-    return float(np.mean(logs[-30:]) / dt)
+        logs.append(np.log(norm or _TINY))
+    return float(np.mean(logs[-_AVERAGED_STEPS:]) / dt)

@@ -17,10 +17,19 @@ import numpy as np
 
 Stage = tuple[float, dict[int, float]]
 
+#: The edge of the stability region is found by scanning this many radii, and then as many between
+#: the two that enclose it, in `_SCANS` rounds. That gives it to about seven digits.
+_RADII = 256
+_SCANS = 3
+#: An amplification this little above 1 is rounding, as it is along the imaginary axis near 0.
+_ROUNDING = 1e-12
+#: A region that reaches less far up the imaginary axis does so only by that rounding.
+_LEAST_IMAGINARY_REACH = 0.1
+
 
 @dataclass(frozen=True, eq=False)
 class Tableau:
-    """`stages` holds b and {j: a} for each stage."""
+    """A scheme in the form above. `stages` holds b and {j: a} for each stage."""
 
     stages: tuple[Stage, ...]
 
@@ -66,21 +75,24 @@ class Tableau:
 
     def stable_radius(self, directions: np.ndarray) -> np.ndarray:
         """How far the stability region reaches from 0 along each complex unit direction."""
-        low, step = np.zeros(len(directions)), 2.0 * len(self.stages)
-        for _ in range(3):
-            step /= 256
-            radii = low[:, None] + step * np.arange(1, 258)
-            grows = abs(self.amplification(radii * directions[:, None])) > 1 + 1e-12
+        low = np.zeros(len(directions))
+        # No explicit scheme is stable on a disc that reaches beyond twice its number of stages.
+        step = 2.0 * len(self.stages)
+        for _ in range(_SCANS):
+            step /= _RADII
+            radii = low[:, None] + step * np.arange(1, _RADII + 2)
+            grows = abs(self.amplification(radii * directions[:, None])) > 1 + _ROUNDING
             low = low + step * np.argmax(grows, axis=1)
         return low
 
     @functools.cached_property
     def takes_convection(self) -> bool:
         """Whether the stability region holds some of the imaginary axis."""
-        return bool(self.stable_radius(np.array([1j]))[0] > 0.1)
+        return bool(self.stable_radius(np.array([1j]))[0] > _LEAST_IMAGINARY_REACH)
 
 
 def _euler(factor: float, count: int = 1) -> list[Stage]:
+    """`count` forward Euler stages, each of `factor` times the step."""
     return [(factor, {})] * count
 
 

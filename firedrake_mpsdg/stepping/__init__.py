@@ -1,1 +1,1 @@
-"""Time schemes and the choice of the step."""
+"""The step loop, the controllers that steer it, and the exchange with the user's `u`."""

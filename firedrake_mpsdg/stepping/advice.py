@@ -6,12 +6,10 @@ import ufl
 from ..errors import InputError, warn
 from ..pointwise.dependencies import depends_on, derivative, is_zero, nodes
 from ..problem.conditions import Neumann
-from ..schemes.rkl import is_symmetric
+from ..schemes.rkl import RKL2, is_symmetric
 from ..semidiscrete.stiffness import CONVECTION
-from ..stability.tableaux import TABLEAUX
-from .controlled import explicit_steps
+from ..stability.rough_steps import rough_steps
 from .evolution import Evolution
-from .options import Scheme
 from .relief import most_relief
 
 #: An explicit run of more steps than this gets a warning.
@@ -26,38 +24,38 @@ _AS_STIFF, _FEW = 10.0, 0.25
 
 def refuse_absurd_run(evolution: Evolution, t_end: float) -> None:
     """Collective. Raise an error if not even the longest steps that may come can reach `t_end`."""
-    scheme, integrator, span = evolution.scheme, evolution.integrator, t_end - evolution.t
-    if span <= _ABSURD_STEPS * (scheme.dt or 0.0):
+    options, controller, span = evolution.options, evolution.controller, t_end - evolution.t
+    if span <= _ABSURD_STEPS * (options.dt or 0.0):
         return
-    dt = scheme.dt or integrator.longest_step()
-    if not scheme.dt and span > _ABSURD_STEPS * dt:
+    dt = options.dt or controller.longest_step()
+    if not options.dt and span > _ABSURD_STEPS * dt:
         dt *= most_relief(evolution.system, evolution.t, t_end)
     if span > _ABSURD_STEPS * dt:
         raise InputError(
             f"Reaching t = {t_end:g} would take at least {span / dt:.2g} steps of {dt:.3g} with "
-            f"scheme={scheme.name!r}. Check that the times, the mesh and the coefficients are in "
+            f"scheme={options.name!r}. Check that the times, the mesh and the coefficients are in "
             f"the same units. {_advice(evolution, span)}".rstrip()
         )
 
 
 def warn_of_many_steps(evolution: Evolution, t_end: float) -> None:
     """Collective. Warn if stiffness makes an explicit run with automatic steps very long."""
-    scheme, dt, span = evolution.scheme, evolution.integrator.dt, t_end - evolution.t
-    if scheme.name in TABLEAUX and not scheme.dt and span > _MANY_STEPS * dt:
+    options, dt, span = evolution.options, evolution.controller.dt, t_end - evolution.t
+    if options.explicit and not options.dt and span > _MANY_STEPS * dt:
         warn(
             f"This run will take about {span / dt:.2g} steps of {dt:.3g} with "
-            f"scheme={scheme.name!r}. {_advice(evolution, span)}".rstrip()
+            f"scheme={options.name!r}. {_advice(evolution, span)}".rstrip()
         )
 
 
 def _advice(evolution: Evolution, span: float) -> str:
     """Collective. The cause, and those remedies that apply to this problem."""
-    scheme = evolution.scheme
-    steps = span / explicit_steps(evolution.system).least
-    if scheme.dt and (scheme.name == "implicit" or steps <= _MANY_STEPS):
+    options = evolution.options
+    steps = span / rough_steps(evolution.system).least
+    if options.dt and (options.name == "implicit" or steps <= _MANY_STEPS):
         return "Give a longer dt, or leave it out."
     sentences = [_stiffest_cells(evolution)]
-    if scheme.name != "implicit":
+    if options.name != "implicit":
         sentences.append(_other_schemes(evolution, steps))
     if _may_settle(evolution) and _suits_newton(evolution):
         sentences.append("If only the steady state matters, call run_to_steady_state().")
@@ -67,7 +65,7 @@ def _advice(evolution: Evolution, span: float) -> str:
 def _stiffest_cells(evolution: Evolution) -> str:
     """Collective. A sentence that names a cell, if only a few set the step."""
     system, cells = evolution.system, evolution.system.cells
-    rates = system.stiffness.rates(system.states, system.times).cells.max(axis=0)
+    rates = system.stiffness.rates(system.valid_range, system.times).cells.max(axis=0)
     stiff = np.count_nonzero(_AS_STIFF * rates >= cells.max(rates))
     if cells.sum(stiff) > _FEW * cells.sum(cells.count):
         return ""
@@ -77,20 +75,20 @@ def _stiffest_cells(evolution: Evolution) -> str:
 
 def _other_schemes(evolution: Evolution, steps: float) -> str:
     """Collective. A sentence that names the schemes with long steps that can run this problem."""
-    scheme, system, problem = evolution.scheme, evolution.system, evolution.problem
-    in_the_way = " and ".join(name for name in ("dt", "prove") if getattr(scheme, name))
+    options, system, problem = evolution.options, evolution.system, evolution.problem
+    in_the_way = " and ".join(name for name in ("dt", "prove") if getattr(options, name))
     rkl_helps = (
-        scheme.name != "rkl2"
+        options.name != "rkl2"
         and steps < _TOO_MANY_FOR_RKL
         and is_zero(derivative(problem.flux, problem.u))
-        and is_symmetric(Scheme("rkl2").suited(system.method))
+        and is_symmetric(RKL2.suited(system.method))
     )
     names = ["implicit"] * _suits_newton(evolution) + ["rkl2"] * rkl_helps
     if not names:
         return ""
     choice = " or ".join(f"scheme={name!r}" for name in names)
     choice += f" without {in_the_way}" if in_the_way else ""
-    rates = system.stiffness.rates(system.states, system.times).largest.max(axis=0)
+    rates = system.stiffness.rates(system.valid_range, system.times).largest.max(axis=0)
     if _AS_STIFF * rates[CONVECTION] > rates.sum():
         return f"Convection sets this step; if the solution changes slowly, use {choice}."
     return f"Use {choice}, whose steps follow the solution."
@@ -109,7 +107,7 @@ def _suits_newton(evolution: Evolution) -> bool:
 def _may_settle(evolution: Evolution) -> bool:
     """Whether the problem is of a kind that has a steady state."""
     problem = evolution.problem
-    if any(depends_on(part, problem.t) for part in problem.expressions):
+    if problem.depends_on_time:
         return False
     if any(not isinstance(wall, Neumann) for wall in problem.bcs):
         return True

@@ -1,61 +1,82 @@
-"""The time schemes by name."""
+"""The user's choices about time stepping, and the scheme and controller that they call for."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
 from typing import Any
 
 from ..errors import InputError, one_of, real
-from ..schemes.explicit import ExplicitIntegrator
-from ..schemes.implicit import ImplicitIntegrator
-from ..schemes.rkl import RKLIntegrator
+from ..schemes.base import Scheme, SchemeOptions, Tolerance
+from ..schemes.explicit import Explicit
+from ..schemes.registry import SCHEMES
 from ..schemes.solver_options import check_solver_choices
-from ..semidiscrete.system import System
-from ..space.ddg import DDG, DEFAULT_METHOD
-from ..stability.tableaux import TABLEAUX
-from .integrator import Integrator
+from ..semidiscrete.system import USUAL_SLACK, System
+from .controllers.base import TimeController
+from .controllers.by_error import ByError
+from .controllers.by_stability import ByStability
+from .controllers.in_pieces import InPieces
+from .controllers.long_steps import DEFAULT_RTOL
 
-#: The schemes whose step is not bound to the explicit limit.
-_LONG = ("implicit", "rkl2")
+#: A given explicit step is checked for the whole valid range, so that must be nearly u's own.
+_TIGHT_SLACK = 0.01
+#: Rounding in a step puts a smaller relative tolerance out of reach.
+_LEAST_RTOL = 1e-12
 
 
-def checked_tolerance(name: str, value: Any) -> float:
+def checked_tolerance(name: str, value: float) -> float:
     if (number := real(name, value)) < 0:
         raise InputError(f"{name} is {number:g}; give a tolerance of zero or more.")
     return number
 
 
-@dataclass
-class Scheme:
-    """The user's choices about time stepping, checked before any work is done."""
+class TimeOptions:
+    """`MPSStepper` describes the arguments. They are checked before any work is done.
 
-    name: str
-    dt: float | None = None
-    prove: bool = False
-    rtol: float | None = None
-    atol: float | None = None
-    solver_parameters: dict[str, Any] | None = None
-    options_prefix: str | None = None
+    Attributes
+    ----------
+    family : type
+        The class of the scheme.
+    explicit : bool
+        Whether stability sets the step, and a theorem may cover it.
+    slack : float
+        What the `System` should be made with.
+    """
 
-    def __post_init__(self) -> None:
-        one_of("scheme", self.name, [*TABLEAUX, *_LONG])
-        self.dt = None if self.dt is None else real("dt", self.dt, positive=True)
-        self.rtol = None if self.rtol is None else checked_tolerance("rtol", self.rtol)
-        self.atol = None if self.atol is None else checked_tolerance("atol", self.atol)
-        check_solver_choices(self.solver_parameters, self.options_prefix)
-        if self.prove and self.name in _LONG:
+    def __init__(
+        self,
+        name: str,
+        dt: float | None,
+        prove: bool,
+        rtol: float | None,
+        atol: float | None,
+        solver_parameters: Mapping[str, Any] | None,
+        options_prefix: str | None,
+    ) -> None:
+        self.name = one_of("scheme", name, SCHEMES)
+        self.family = SCHEMES[name]
+        self.explicit = issubclass(self.family, Explicit)
+        self.dt = None if dt is None else real("dt", dt, positive=True)
+        self.prove = prove
+        self.slack = _TIGHT_SLACK if self.explicit and self.dt else USUAL_SLACK
+        self.for_scheme = SchemeOptions(name, solver_parameters, options_prefix)
+        self._tolerance = Tolerance(
+            DEFAULT_RTOL if rtol is None else checked_tolerance("rtol", rtol),
+            0.0 if atol is None else checked_tolerance("atol", atol),
+        )
+        check_solver_choices(solver_parameters, options_prefix)
+        if prove and not self.explicit:
             raise InputError(
-                f"No theorem covers scheme={self.name!r}, whose bounds rest on the repair of cell "
+                f"No theorem covers scheme={name!r}, whose bounds rest on the repair of cell "
                 "means. Leave prove out, or use an SSP scheme such as 'ssprk33'."
             )
-        if self.rtol is not None or self.atol is not None:
-            self._check_tolerances()
-        if self.name != "implicit" and (self.solver_parameters or self.options_prefix):
+        if rtol is not None or atol is not None:
+            self._check_tolerance()
+        if (solver_parameters or options_prefix) and not self.family.solves_equations:
             raise InputError(
-                f"scheme={self.name!r} solves no equations, so solver_parameters and "
-                "options_prefix would do nothing. Leave them out, or use scheme='implicit'."
+                f"scheme={name!r} solves no equations, so solver_parameters and options_prefix "
+                "would do nothing. Leave them out, or use scheme='implicit'."
             )
 
-    def _check_tolerances(self) -> None:
-        if self.name not in _LONG:
+    def _check_tolerance(self) -> None:
+        if self.explicit:
             raise InputError(
                 f"scheme={self.name!r} takes its step from stability, so rtol and atol would do "
                 "nothing. Leave them out, or use scheme='implicit' or 'rkl2'."
@@ -64,21 +85,17 @@ class Scheme:
             raise InputError(
                 "dt fixes the step, and rtol and atol choose it. Give one or the other."
             )
-        if self.rtol is not None and self.rtol < 1e-12 and not self.atol:
+        if self._tolerance.rtol < _LEAST_RTOL and not self._tolerance.atol:
             raise InputError(
-                f"rtol is {self.rtol:g}, which rounding puts out of reach. Give at least 1e-12, "
-                "or an atol."
+                f"rtol is {self._tolerance.rtol:g}, which rounding puts out of reach. Give at "
+                f"least {_LEAST_RTOL:g}, or an atol."
             )
 
-    def suited(self, method: DDG) -> DDG:
-        """The spatial method to run. RKL2 needs a real spectrum, and β1 makes it complex."""
-        chosen = method.beta0 is not None or method.beta1 != DEFAULT_METHOD.beta1
-        return replace(method, beta1=0.0) if self.name == "rkl2" and not chosen else method
-
-    def integrator(self, system: System) -> Integrator:
-        if self.name == "implicit":
-            solver = self.solver_parameters, self.options_prefix
-            return ImplicitIntegrator(system, self.dt, self.rtol, self.atol, *solver)
-        if self.name == "rkl2":
-            return RKLIntegrator(system, self.dt, self.rtol, self.atol)
-        return ExplicitIntegrator(system, self.name, self.dt, self.prove)
+    def make(self, system: System) -> tuple[Scheme, TimeController]:
+        """Collective."""
+        scheme = self.family(system, self.for_scheme)
+        if isinstance(scheme, Explicit):
+            return scheme, ByStability(system, scheme, self.dt, self.prove)
+        if self.dt:
+            return scheme, InPieces(system, scheme, self.dt)
+        return scheme, ByError(system, scheme, self._tolerance)

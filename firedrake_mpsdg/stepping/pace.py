@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -11,6 +11,7 @@ import ufl
 from ..pointwise.dependencies import depends_on, largest_parts, nodes, substitute
 from ..pointwise.separation import varies_in_space
 from ..semidiscrete.system import System
+from .stretch import Stretch
 from .switches import Switches
 
 #: So many steps are judged at once.
@@ -26,25 +27,6 @@ _HALVINGS = 20
 _CLEARANCE = 4
 #: The least clearance, for a switch at t = 0. Powers of it such as t⁻⁵ are still finite.
 _LEAST_CLEARANCE = 1e-60
-
-
-class Stretch(NamedTuple):
-    """A time without a switch, in which the next step must lie.
-
-    Attributes
-    ----------
-    start, length
-        Where the step starts, and the most that it may cover.
-    end
-        The time after a step that covers all of it. That is `start` + `length`, to rounding.
-    longest
-        The longest step that follows the data.
-    """
-
-    start: float
-    length: float
-    end: float
-    longest: float = math.inf
 
 
 def _factors(expression: Any, t: Any, u: Any) -> Iterator[Any]:
@@ -72,7 +54,7 @@ class Pace:
     def __init__(self, system: System) -> None:
         self._system, problem = system, system.problem
         self._cells, t, u = problem.cells, problem.t, problem.u
-        volumes, centre = self._cells.volumes(), np.array([0.5])
+        volumes, centre = self._cells.volumes(), self._cells.element.centre
         wholes = [(part, volumes) for part in (problem.diffusivity, problem.flux, problem.source)]
         for condition, walls in zip(problem.bcs, problem.walls, strict=True):
             wholes += [(part, walls) for part in condition.data.values()]
@@ -153,7 +135,7 @@ class Pace:
 
     def _sampled(self, times: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Collective. The number of each signal, with its values [time, point] in chunks."""
-        state = self._system.states.high or self._system.states.low
+        state = self._system.valid_range.high or self._system.valid_range.low
         for row, (sampler, sites) in enumerate(self._signals):
             for _, (values,) in sampler.chunks(sampler.enough(sites), state, times):
                 yield row, np.moveaxis(values, -3, 0).reshape(len(times), -1)

@@ -33,7 +33,7 @@ def most_relief(system: System, t: float, t_end: float) -> float:
         if not isinstance(wall, (Dirichlet, Outflow)):
             inflow = system.space.fluxes.inflow(wall, clip=False)
             parts.append((DIFFUSION, derivative(inflow, problem.u), sites))
-    rates = system.stiffness.rates(system.states, system.times).largest.max(axis=0)
+    rates = system.stiffness.rates(system.valid_range, system.times).largest.max(axis=0)
     kept = np.ones_like(rates)
     for process, coefficient, sites in parts:
         if depends_on(coefficient, problem.u, problem.t):
@@ -50,14 +50,14 @@ def _least_part(system: System, coefficient: Any, sites: Sites, t: float, t_end:
     encloser = Encloser(
         system.cells,
         [abs(coefficient)],
-        system.method.rule.points,
+        system.space.rule,
         on_face=sites.on_face,
         unknown=problem.u,
         time=problem.t,
     )
     sites = encloser.enough(sites)
     with encloser.loaded(), np.errstate(all="ignore"):
-        (now,) = encloser.over(sites, np.array(system.states), (t, max(t, *system.times)))
+        (now,) = encloser.over(sites, np.array(system.valid_range), (t, max(t, *system.times)))
         (later,) = encloser.over(sites, np.array(reach), (t, t_end))
         least, held = later.low, system.policy.data
         # Wherever u goes, the step must also suit the values that the walls hold.

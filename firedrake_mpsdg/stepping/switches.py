@@ -47,7 +47,7 @@ class _Comparison:
         self._site = cells.volumes()[:1]
         # An encloser takes many ranges of u at once but only one of t, so u stands in for t.
         truth = substitute(ufl.conditional(comparison, 1, 0), problem.t, problem.u)
-        self._encloser = Encloser(cells, [truth], np.array([0.5]), unknown=problem.u)
+        self._encloser = Encloser(cells, [truth], cells.element.centre, unknown=problem.u)
         self._false_alarms = 0
         self.forget()
 

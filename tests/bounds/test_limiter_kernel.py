@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from support import unknown
 
-from firedrake_mpsdg import ScalingLimiter
+from firedrake_mpsdg import ScalingLimiter, transfer
 
 GAUSS = np.polynomial.legendre.leggauss(3)
 
@@ -64,3 +64,13 @@ def test_theta_is_the_papers(dim, gamma, bounds_at):
         np.testing.assert_allclose(u.dat.data_ro, mean + theta * (values - mean), atol=1e-13)
         scaled += theta < 1
     assert scaled > 20
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_the_nearest_steps_change_u_less_than_scaling(dim):
+    u = unknown(one_cell(dim))
+    u.dat.data[:] = np.random.default_rng(0).uniform(0, 1, 3**dim)
+    scaled = u.copy(deepcopy=True)
+    ScalingLimiter(u.function_space(), (0.1, 0.9)).apply(scaled)
+    nearer = transfer(u, u.copy(deepcopy=True), bounds=(0.1, 0.9))
+    assert fd.errornorm(u, nearer) < 0.99 * fd.errornorm(u, scaled)

@@ -80,8 +80,9 @@ def test_a_step_that_loses_mass_is_refused(scheme, monkeypatch):
     good, t, finish = u.dat.data_ro.copy(), stepper.t, Enforcer._finish
 
     def leaky(self, state, *others):
-        finish(self, state, *others)
+        ledger = finish(self, state, *others)
         state.owned[:] *= 1 - 1e-8
+        return ledger
 
     with monkeypatch.context() as patch, pytest.raises(MPSError, match="no source or wall"):
         patch.setattr(Enforcer, "_finish", leaky)

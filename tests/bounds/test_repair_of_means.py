@@ -7,22 +7,28 @@ from support import extremes, in_space_order, mass, unknown
 
 from demos.meshes import distorted, unit_mesh
 from firedrake_mpsdg import ConvectionDiffusionProblem, MPSStepper
+from firedrake_mpsdg.bounds.ledger import BLANK
+from firedrake_mpsdg.problem.limits import Limits
+from firedrake_mpsdg.semidiscrete.ready import Window
+from firedrake_mpsdg.semidiscrete.state import Attempt
 
 
 def repaired(mesh, formula, weight=1):
-    """The formula's mass; the function after repair and scaling into [0, 1]; the totals."""
+    """The formula's mass; the function after repair and scaling into [0, 1]; the repairs."""
     u, x = unknown(mesh).assign(0.5), fd.SpatialCoordinate(mesh)
     weight = weight(x) if callable(weight) else weight
     problem = ConvectionDiffusionProblem(u, diffusivity=1, weight=weight)
     evolution = MPSStepper(problem, bounds=(0, 1))._evolution
     before = mass(u.interpolate(formula(x)), weight)
-    evolution.state.owned[:] = problem.nodal.read(u)
-    evolution.system.enforcer.everywhere(evolution.state)
-    evolution.publish()
+    state, window = evolution.state, Window(0.0, Limits(0, 1), (0.0,))
+    ready = evolution.system.prepare(state, BLANK, window)
+    state.values.owned[:] = problem.nodal.read(u)
+    result = ready.bounded(Attempt(state, BLANK))
+    problem.nodal.write(u, result.state.values.owned)
     assert mass(u, weight) == pytest.approx(before, rel=1e-13)
     low, high = extremes(u)
     assert low >= -1e-15 and high <= 1 + 1e-15
-    return u, mesh.comm.allreduce(evolution.system.enforcer.totals[1])
+    return u, mesh.comm.allreduce(result.ledger.repaired_means)
 
 
 def test_neighbours_take_the_excess_in_proportion_to_their_room():

@@ -16,7 +16,6 @@ from firedrake_mpsdg import (
     Outflow,
     Robin,
 )
-from firedrake_mpsdg.element import cube
 from firedrake_mpsdg.operators.assembled import AssembledOperator
 from firedrake_mpsdg.operators.tuned import operator as tuned
 from firedrake_mpsdg.operators.tuned.kernel import Kernel
@@ -33,7 +32,7 @@ def operators(problem, method=None):
     space = Discretisation(problem, method, clip=True)
     space.clip_to(Limits(0.1, 0.9))
     space.fit(Limits(0.1, 0.9), 0.0)
-    mass = Mass(problem.cells, problem.weight, method.rule)
+    mass = Mass(problem.cells, problem.weight, method.rule(problem.cells.element))
     return tuned.TunedOperator(space, mass), AssembledOperator(space, mass)
 
 
@@ -50,10 +49,10 @@ def assert_same(fast, reference):
     np.testing.assert_allclose(*inflows, rtol=1e-11, atol=1e-12 * abs(inflows[1]).max())
 
     result = 0.75 * y.owned + 0.25 * x.owned + 0.1 / size * wanted.owned
-    low, high = cube.hull(result, cells.dim)
-    fast.screen = reference.screen = Limits(cells.min(low) + 0.3, cells.max(high) - 0.3)
+    low, high = cells.element.hull(result)
+    screen = Limits(cells.min(low) + 0.3, cells.max(high) - 0.3)
     for operator, out in ((fast, got), (reference, wanted)):
-        operator.stage(out, y, 0.3, 0.1 / size, [(0.25, x)])
+        operator.stage(out, y, 0.3, 0.1 / size, [(0.25, x)], screen=screen)
     np.testing.assert_allclose(got.owned, wanted.owned, rtol=0, atol=1e-13)
     np.testing.assert_allclose(fast.extent, reference.extent, rtol=1e-12)
     assert cells.sum(fast.suspect_count) > 0
@@ -137,14 +136,13 @@ def test_regions_at_zero_are_skipped_with_the_same_result(mesh, source):
             stretches = random.random(cells.count // 13 + 1).repeat(13)[: cells.count] < 0.2
             nodes = random.random(state.owned.shape)
             state.owned[:] = stretches[:, None] * nodes + (nodes < 0.002) * 0.7
-        fast.screen = reference.screen = screen
         for operator, out in ((fast, got), (reference, wanted)):
-            operator.stage(out, y, 0.0, 1e-6, [(0.25, x)])
+            operator.stage(out, y, 0.0, 1e-6, [(0.25, x)], screen=screen)
         size = cells.max(abs(wanted.owned))
         assert cells.max(abs(got.owned - wanted.owned)) < 1e-12 * size
         np.testing.assert_allclose(fast.extent, reference.extent, atol=1e-12 * size)
         np.testing.assert_allclose(*(cells.sum(op.inflows.copy()) for op in (fast, reference)))
-        low, high = cube.hull(got.owned, cells.dim)
+        low, high = cells.element.hull(got.owned)
         outside = set(np.flatnonzero((low < screen.low - 1e-14) | (high > screen.high + 1e-14)))
         assert outside <= set(fast.suspects[: fast.suspect_count])
 

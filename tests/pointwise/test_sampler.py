@@ -4,7 +4,6 @@ import pytest
 from support import public_mesh
 
 from demos.meshes import distorted
-from firedrake_mpsdg.element.quadrature import gauss
 from firedrake_mpsdg.mesh.cells import Cells
 from firedrake_mpsdg.pointwise.sampler import Map, Sampler
 
@@ -23,14 +22,15 @@ from firedrake_mpsdg.pointwise.sampler import Map, Sampler
 )
 def test_a_discontinuous_field_has_two_sides(make):
     mesh = make()
-    cells, rule = Cells(mesh), gauss(3)
+    cells = Cells(mesh, 2)
+    rule = cells.element.rule
     field = fd.Function(fd.FunctionSpace(mesh, "DG" if cells.dim == 1 else "DQ", 1))
     field.dat.data[:] = np.random.default_rng(0).random(field.dat.data.shape)
     integrand = fd.jump(field) ** 2
-    sampler = Sampler(cells, [integrand, Map.MEASURE], rule.points, on_face=True)
+    sampler = Sampler(cells, [integrand, Map.MEASURE], rule, on_face=True)
     values, area = sampler(cells.facets())
     # `facets` gives each one from both sides.
-    total = cells.sum(((values * area) @ rule.grid_weights(cells.dim - 1)).sum()) / 2
+    total = cells.sum(((values * area) @ rule.face_weights).sum()) / 2
     measures = [fd.dS_h, fd.dS_v] if mesh.extruded else [fd.dS]
     wanted = sum(fd.assemble(integrand * measure(degree=5)) for measure in measures)
     assert total == pytest.approx(wanted, rel=1e-12)
@@ -38,9 +38,9 @@ def test_a_discontinuous_field_has_two_sides(make):
 
 
 def test_a_sampler_that_is_run_often_still_follows_its_constants():
-    cells, k, t = Cells(distorted(50)), fd.Constant(1.0), fd.Constant(0.0)
+    cells, k, t = Cells(distorted(50), 2), fd.Constant(1.0), fd.Constant(0.0)
     x, y = fd.SpatialCoordinate(cells.mesh)
-    points = gauss(3).points
+    points = cells.element.nodes
     xs, ys = Sampler(cells, [x, y], points)(cells.volumes())
     sampler = Sampler(cells, [k * fd.exp(x * y) + fd.sin(x - t), 2.5 * y], points, time=t)
     for count in range(20):

@@ -61,7 +61,7 @@ class Bare:
         self.system = system = System(problem, method, Limits(0, 1), "nodes", backend, True)
         self.state, self._out = system.operator.new_state(), system.operator.new_state()
         self.state.owned[:] = np.arange(system.cells.count)[:, None] % 2
-        system.admit(self.state, 0.0)
+        system.admit(self.state.owned, 0.0)
 
     def __call__(self, values):
         """u_t at the nodes."""

@@ -188,8 +188,8 @@ def test_a_large_repair_shrinks_the_step():
     u = unknown(fd.UnitIntervalMesh(4)).assign(1.0)
     problem = ConvectionDiffusionProblem(u, source=-u)
     stepper = MPSStepper(problem, scheme="implicit", rtol=0, atol=1e-3)
-    integrator = stepper._evolution.integrator
-    integrator.dt, integrator.control.own_error = 8.0, lambda *_: 0.0
+    controller = stepper._evolution.controller
+    controller.dt, controller._own_error = 8.0, lambda *_: 0.0
     stepper.advance()
     assert stepper.t < 4
 

@@ -4,6 +4,7 @@ The states come from a linear programme on the operator's Jacobian, so for a lin
 is worse. Nonlinear problems also get random ones.
 """
 
+import itertools
 import math
 
 import firedrake as fd
@@ -11,20 +12,18 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
+import theorems
 from hypothesis import HealthCheck, Phase, assume, given, settings
 from hypothesis import strategies as st
-from support import unknown
+from support import ready_for, unknown
 
 from demos.meshes import unit_mesh
 from demos.orders import periodic_box
 from firedrake_mpsdg import DDG, ConvectionDiffusionProblem, MPSError
-from firedrake_mpsdg.element import cube
-from firedrake_mpsdg.element.gamma import line_moments
+from firedrake_mpsdg.element.cube.gamma import line_moments
 from firedrake_mpsdg.problem.limits import Limits
-from firedrake_mpsdg.proof import theorems
-from firedrake_mpsdg.proof.coverage import Proof
+from firedrake_mpsdg.proof import Proof
 from firedrake_mpsdg.semidiscrete.system import System
-from firedrake_mpsdg.stability.tableaux import TABLEAUX
 
 ROUNDING = 1e-12
 
@@ -63,22 +62,23 @@ class Step:
         self.system = system = System(problem, method, Limits(0, 1), bounds_at, "auto", True)
         self._in, self._out = system.operator.new_state(), system.operator.new_state()
         self._in.owned[:] = np.arange(system.cells.count)[:, None] % 2
-        system.admit(self._in, 0.0)
-        self.proof = Proof(system, TABLEAUX["euler"], False)
-        self.proof.update()
+        state = system.admit(self._in.owned, 0.0)
+        self.proof = Proof(system, 1.0, False)
+        self.proof.update(ready_for(system, state))
         self._test_sets = [self._test_set(gamma) for gamma in system.limiter.gamma.owned]
 
     def _test_set(self, gamma):
-        across, dim = cube.basis(self.system.method.rule.points), len(gamma)
-        along = [cube.basis(np.array([0, (1 + g) / 2, 1])) for g in gamma]
+        across, dim = self.system.space.rule.line.points, len(gamma)
+        along = [[0, (1 + g) / 2, 1] for g in gamma]
         lines = [[along[a] if b == a else across for b in range(dim)] for a in range(dim)]
-        return np.vstack([cube.tensor(*tables) for tables in lines])
+        points = [point for axes in lines for point in itertools.product(*axes)]
+        return self.system.cells.element.basis(np.array(points))
 
     def moments(self):
         ((_, density),) = self.system.mass.densities()
         cells = self.system.cells
         volume = 1 / cells.count
-        return line_moments(density / volume, self.system.method.rule, cells.dim)
+        return line_moments(density / volume, self.system.space.rule.line, cells.dim)
 
     def gamma(self):
         return self.system.limiter.gamma.owned[:, :, None]

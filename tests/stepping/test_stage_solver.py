@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from firedrake.petsc import PETSc
-from support import in_space_order, l2_error, unknown
+from support import in_space_order, l2_error, ready_for, unknown
 
 from demos.meshes import distorted, unit_mesh
 from firedrake_mpsdg import (
@@ -33,7 +33,7 @@ def heated(mesh, nonlinear=False):
 
 
 def solver_of(stepper):
-    return stepper._evolution.integrator.solver
+    return stepper._evolution.scheme.solver
 
 
 def test_the_tableau_is_third_order_and_l_stable():
@@ -55,8 +55,8 @@ def test_the_probed_matrix_is_the_derivative_of_the_form():
     u.interpolate(2 + fd.sin(2 * np.pi * x) * y)
     problem = ConvectionDiffusionProblem(u, diffusivity=1 + u**2, weight=1 + y)
     stepper = MPSStepper(problem, scheme="implicit", method=method, bounds=(0, 4))
-    jacobian, state = solver_of(stepper).jacobian, stepper._evolution.state.owned
-    jacobian.evaluate(state, 0.0)
+    jacobian, state = solver_of(stepper).jacobian, stepper._evolution.state.values.owned
+    jacobian.evaluate(ready_for(stepper._evolution.system, stepper._evolution.state), state, 0.0)
     jacobian.fill(matrix := jacobian.new_matrix("aij"), 0.1)
     v, w = fd.TestFunction(u.function_space()), u.copy(deepcopy=True)
     w.dat.data[:] = np.random.default_rng(0).normal(size=state.size)
@@ -114,7 +114,7 @@ def test_a_failed_step_is_retried_in_pieces():
     problem = ConvectionDiffusionProblem(u, diffusivity=u, bcs=[Dirichlet(t, 1)], t=t)
     stepper = MPSStepper(problem, scheme="implicit", dt=0.8)
     stepper.advance()
-    assert stepper.t == 0.8 and stepper._evolution.integrator.rejections
+    assert stepper.t == 0.8 and stepper._evolution.controller.rejections
     assert l2_error(u, fd.max_value(t - x, 0)) < 1e-3
 
 

@@ -12,6 +12,7 @@ from ...pointwise.graph import PLACE, STAGE, Graph
 _COSTS = dict.fromkeys(("add", "sub", "mul", "fabs", "min", "max", "less", "at_most", "equal"), 1)
 _COSTS |= {"neg": 0, "select": 2, "fmin": 2, "fmax": 2, "div": 12, "sqrt": 24}
 _LIBRARY = 200
+#: The capacity of an edge that must not be cut: beyond any real cost, and within an int32.
 _NEVER = 10**7
 
 
@@ -27,18 +28,21 @@ def choose_stored(graph: Graph, roots: Sequence[int], load_cost: int) -> list[in
     if not fixed:
         return []
     source, sink = 0, 1
+    # Each fixed node has two vertices: "at hand", and next to it "computed".
     at_hand = {node: 2 + 2 * k for k, node in enumerate(fixed)}
     edges = [(source, at_hand[node], _NEVER) for node in wanted]
     for node in fixed:
-        operation, computed = graph.nodes[node][0], at_hand[node] + 1
+        operation = graph.nodes[node][0]
+        computed = at_hand[node] + 1
         cost = _NEVER if operation == "leaf" else _COSTS.get(operation, _LIBRARY)
         edges += [(at_hand[node], computed, load_cost), (computed, sink, cost)]
         edges += [(computed, at_hand[k], _NEVER) for k in set(graph.operands(node)) if k in at_hand]
     tails, heads, capacities = np.array(edges, dtype=np.int32).T
     size = 2 + 2 * len(fixed)
     network = scipy.sparse.csr_matrix((capacities, (tails, heads)), shape=(size, size))
-    left = network - csgraph.maximum_flow(network, source, sink).flow
-    reached = set(csgraph.breadth_first_order(left > 0, source, return_predecessors=False))
+    # The source's side of the cut is what it still reaches once the greatest flow is taken out.
+    residual = network - csgraph.maximum_flow(network, source, sink).flow
+    reached = set(csgraph.breadth_first_order(residual > 0, source, return_predecessors=False))
     loaded = {
         node for node in fixed if at_hand[node] in reached and at_hand[node] + 1 not in reached
     }

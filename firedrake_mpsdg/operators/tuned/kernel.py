@@ -5,24 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from ...element.quadrature import Rule
+from ..._types import Constant, Expr, Function
+from ...element import Rule
 from ...mesh.cells import Cells, Sites
 from ...pointwise.dependencies import Changes, inputs
-from ...pointwise.graph import PLACE, STAGE
+from ...pointwise.graph import PLACE, STAGE, Evaluator, Key
 from ...pointwise.leaves import Leaves, is_cellwise
 from ...pointwise.translate import Translator, Unsupported
 from .hoist import choose_stored
 from .storage import CHUNK
 from .unroll import Unrolled
 
-#: What a load from main memory costs, in multiplications, and one from data that cells share.
-LOAD_COST, SHARED_LOAD_COST = 24, 1
+#: What a load from main memory costs, in multiplications.
+_LOAD_COST = 24
+#: The same for data that many sites share, and that therefore stay in cache.
+_SHARED_LOAD_COST = 1
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 
 
 class Kernel:
-    """The C function reads three kinds of data besides u: `stored` values for each site, `scalars`
-    that hold for all sites, and the values of the `changing` constants.
+    """The integral over one site, as a C function.
+
+    It reads three kinds of data besides u: `stored` values for each site, `scalars` that hold for
+    all sites, and the values of the `changing` constants.
 
     Parameters
     ----------
@@ -35,15 +40,16 @@ class Kernel:
     def __init__(
         self,
         cells: Cells,
-        integrand: Any,
+        integrand: Expr,
         rule: Rule,
         sides: int,
-        u: Any,
-        changing: Sequence[Any],
+        u: Function,
+        changing: Sequence[Constant],
         *,
         gather: bool,
     ) -> None:
-        self.sides, self._nodes = sides, cells.nodes
+        self.sides = sides
+        self._nodes = cells.nodes
         self._source = source = Translator(cells, u, changing, gather)
         self._changing = [id(constant) for constant in changing]
         unrolled = Unrolled(cells, source, integrand, rule, sides)
@@ -55,18 +61,18 @@ class Kernel:
         self._roots = roots = [*unrolled.residual, unrolled.total]
         #: Whether it gives zero wherever u is zero, whatever the data.
         self.vanishes = graph.zeros(lambda key: key[0] == "u").issuperset(roots)
-        self._leaves = Leaves(cells, source, rule.points, sides > 0)
+        self._leaves = Leaves(cells, source, rule.at(sides > 0))
         keys = [node[1] for node in source.graph.nodes if node[0] == "leaf"]
         placed = any(key[0] == "x" and not any(key[3]) for key in keys)
         placed |= not all(is_cellwise(field, cells) for field in source.fields)
         #: Whether many sites are likely to have the same stored values.
         self.shared = cells.shapes.repeat and not placed
-        load_cost = SHARED_LOAD_COST if self.shared else LOAD_COST
+        load_cost = _SHARED_LOAD_COST if self.shared else _LOAD_COST
         self.stored = choose_stored(graph, roots, load_cost)
         stored = set(self.stored)
         self._body = graph.needed(roots, stop=lambda n: n in stored or not graph.varies[n])
         self._scalars = [n for n in self._body if not graph.varies[n] and graph.value(n) is None]
-        self._evaluators: dict[tuple[int, ...], Any] = {}
+        self._evaluators: dict[tuple[int, ...], Evaluator] = {}
         self._evaluate_scalars = graph.evaluator(self._scalars)
         free = stored.union(n for n in self._body if not graph.varies[n])
         #: The arithmetic operations for one site.
@@ -89,9 +95,11 @@ class Kernel:
             if operation == "literal":
                 text[node] = f"splat({_number(operands[0])})"
             elif operation == "leaf" and graph.varies[node] == PLACE | STAGE:
-                text[node] = f"u[{operands[0][1] * self._nodes + operands[0][2]}]"
+                _, side, number = operands[0]
+                text[node] = f"u[{side * self._nodes + number}]"
             elif operation == "leaf":
-                constant, _ = self._source.scalars[operands[0][0][1]]
+                (_, number), _ = operands[0]
+                constant, _ = self._source.scalars[number]
                 text[node] = f"splat(changing[{self._changing.index(id(constant))}])"
             else:
                 parts = [text[operand] for operand in operands]
@@ -106,6 +114,7 @@ class Kernel:
         return "KERNEL({}) {{\n  {}\n}}\n".format(name, "\n  ".join(lines))
 
     def scalars(self) -> np.ndarray:
+        """The present values of the scalars, and a spare so that the array is never empty."""
         values = self._evaluate_scalars(lambda key: self._leaves.scalar(key[0][1]))
         return np.array([*values, 0.0])
 
@@ -113,10 +122,11 @@ class Kernel:
         """The places in `stored` of the values that depend on what has changed."""
         source = self._source
 
-        def changed(key: tuple[Any, ...]) -> bool:
-            if key[0][0] == "field":
-                return changes.touch(inputs(source.fields[key[0][2]]))
-            item = source.scalars[key[0][1]] if key[0][0] == "scalar" else None
+        def changed(key: Key) -> bool:
+            name = key[0]  # the translator's key, as `Unrolled` describes
+            if name[0] == "field":
+                return changes.touch(inputs(source.fields[name[2]]))
+            item = source.scalars[name[1]] if name[0] == "scalar" else None
             return isinstance(item, tuple) and changes.touch(item[:1])
 
         reached = self._graph.reached_from(changed)
@@ -132,15 +142,17 @@ class Kernel:
             yield self._values(sites[rows], valid[rows], self._evaluators[key])
         self._leaves.unload()
 
-    def _values(self, sites: Sites, valid: np.ndarray, evaluate: Any) -> np.ndarray:
-        at, columns = self._leaves.at(sites), {}
+    def _values(self, sites: Sites, valid: np.ndarray, evaluate: Evaluator) -> np.ndarray:
+        at = self._leaves.at(sites)
+        columns = {}
 
-        def leaf(key: tuple[Any, ...]) -> Any:
+        def leaf(key: Key) -> Any:
             if key == ("valid",):
                 return valid * 1.0
-            if key[0] not in columns:
-                columns[key[0]] = np.ascontiguousarray(np.transpose(at(key[0])))
-            return columns[key[0]][key[1]]
+            name, column = key
+            if name not in columns:
+                columns[name] = np.ascontiguousarray(np.transpose(at(name)))
+            return columns[name][column]
 
         found = evaluate(leaf)
         result = np.empty((len(found), len(sites)))

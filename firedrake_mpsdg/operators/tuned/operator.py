@@ -4,79 +4,113 @@ import ctypes
 import functools
 import operator
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
 from ... import _firedrake
+from ..._types import Expr
 from ...events import logged
 from ...mesh.cells import Field, Sites
 from ...pointwise.dependencies import Changes, depends_on, inputs
+from ...problem.limits import Limits
 from ...space.discretisation import Discretisation
 from ...space.mass import Mass
-from ..base import MOST_OTHERS, Operator
+from ..base import MOST_OTHERS, NO_SCREEN, Operator
 from ..c_source import c_source
 from .kernel import cheapest_kernel
 from .schedule import DATA, FINISH, Schedule
 from .storage import CHUNK, aligned, pack
 
+#: In place of the number of suspects so far, this tells the sweep to begin a new stage.
+_AFRESH = -1
+
+
+class _Part(NamedTuple):
+    """An integrand, where it is integrated, and its place in `inflows`."""
+
+    integrand: Expr
+    sites: Sites
+    account: int
+
+    @property
+    def sides(self) -> int:
+        """0 for cells, 1 for walls and 2 for facets."""
+        return len(self.sites.cells) if self.sites.on_face else 0
+
 
 class TunedOperator(Operator):
-    """Raises `Unsupported`, on every rank, for a form that it cannot take."""
+    """Evaluates a stage in one sweep of C.
+
+    The constructor raises `Unsupported`, on every rank, for a form that it cannot take.
+    """
 
     name = "tuned"
 
     def __init__(self, space: Discretisation, mass: Mass) -> None:
         super().__init__(space, mass)
-        cells, parts = self.cells, self._parts()
-        moving = space.problem.u, space.changing
+        cells = self.cells
+        u = space.problem.u
+        parts = self._parts()
         self.kernels = [
-            cheapest_kernel(cells, integrand, mass.rule, len(sites.cells) * sites.on_face, *moving)
-            for integrand, sites, _ in parts
+            cheapest_kernel(cells, part.integrand, mass.rule, part.sides, u, space.changing)
+            for part in parts
         ]
-        source = self._source([account for _, _, account in parts])
+        source = self._source([part.account for part in parts])
         library = _firedrake.load_library(source, cells.comm)
         self.lanes = library.lanes()
         self._sweep = library.sweep
         self._sweep.argtypes = [ctypes.c_void_p, *[ctypes.c_int] * 3, *[ctypes.c_void_p] * 5]
-        self._schedule = schedule = Schedule(cells, [sites for _, sites, _ in parts], self.lanes)
+        self._schedule = schedule = Schedule(cells, [part.sites for part in parts], self.lanes)
+        # `struct numbers` in sweep.c: keep, factor, the screen's two ends, weights and constants.
         self._numbers = np.zeros(4 + MOST_OTHERS + len(space.changing))
+        # The first of the changing constants is the time, which each stage is given.
         self._constants = [constant.values() for constant in space.changing[1:]]
         #: The stored values and the scalars of each kernel, and then of the inverse mass.
         self.data: list[Any] = [None] * (len(parts) + 1)
-        orders = cells.frames.permutations(3).astype(np.int32)
-        self._arrays = [aligned(2 * cells.nodes, schedule.columns), schedule.table, schedule.place]
-        self._arrays += [orders * self.lanes, orders * schedule.columns]
-        activity = np.ones(schedule.columns // self.lanes, dtype=np.int8)
-        self._arrays += [self._numbers, self._found, self.suspects, activity]
-        # `struct plan` in sweep.c
-        words = [
-            schedule.columns,
-            *(a.ctypes.data for a in self._arrays),
-            *[0, 0, 0] * len(self.data),
+        orders = cells.element.node_orders.astype(np.int32)
+        # These follow `struct plan` in sweep.c, which holds only their addresses.
+        self._arrays = [
+            aligned(2 * cells.nodes, schedule.columns),  # workspace
+            schedule.table,
+            schedule.place,
+            orders * self.lanes,  # order
+            orders * schedule.columns,  # row
+            self._numbers,
+            self._found,
+            self.suspects,
+            np.ones(schedule.columns // self.lanes, dtype=np.int8),  # activity
         ]
-        self._plan = np.array(words, dtype=np.uintp)
-        self._address, self._rows = self._plan.ctypes.data, len(schedule.table)
-        #: For each of those that is out of date, which of its stored values are.
+        head = [schedule.columns, *(array.ctypes.data for array in self._arrays)]
+        self._plan = np.array(head + [0, 0, 0] * len(self.data), dtype=np.uintp)
+        #: The plan's three words for each entry of `data`: stored, scalars and streamed.
+        self._plan_data = self._plan[len(head) :].reshape(-1, 3)
+        self._address = self._plan.ctypes.data
+        self._rows = len(schedule.table)
+        #: For each entry of `data` that is out of date, which of its stored values are.
         self._stale: dict[int, set[int]] = {number: set() for number in range(len(self.data))}
 
-    def _parts(self) -> list[tuple[Any, Sites, int]]:
-        """Each distinct integrand, where it is integrated, and its place in `inflows`."""
-        cells, forms = self.cells, self.space.forms
-        parts, in_cells = [], ufl.zero()
+    def _parts(self) -> list[_Part]:
+        """The distinct integrands. The first is the sum of all those on cells."""
+        forms = self.forms
+        parts = []
+        in_cells = ufl.zero()
         for account, form in enumerate([forms.interior, *forms.walls]):
-            places: dict[Any, list[Sites]] = {}
+            places: dict[Expr, list[Sites]] = {}
             for integral in form.integrals() if form is not None else ():
                 if integral.integral_type() == "cell":
                     in_cells += integral.integrand()
                 else:
                     places.setdefault(integral.integrand(), []).append(self._sites(integral))
-            parts += [(f, functools.reduce(operator.add, at), account) for f, at in places.items()]
-        return [(in_cells, cells.volumes(), 0), *parts]
+            for integrand, sites in places.items():
+                parts.append(_Part(integrand, functools.reduce(operator.add, sites), account))
+        return [_Part(in_cells, self.cells.volumes(), 0), *parts]
 
-    def _sites(self, integral: Any) -> Sites:
-        cells, kind, tag = self.cells, integral.integral_type(), integral.subdomain_id()
+    def _sites(self, integral: ufl.Integral) -> Sites:
+        cells = self.cells
+        kind = integral.integral_type()
+        tag = integral.subdomain_id()
         if kind.endswith(("top", "bottom")):
             return cells.walls(kind.rpartition("_")[2])
         if kind.startswith("exterior"):
@@ -84,7 +118,8 @@ class TunedOperator(Operator):
         facets = cells.facets(once=True)
         if not cells.mesh.extruded:
             return facets
-        horizontal = cells.element_faces(facets.cells[0], facets.frames[0]) // 2 == cells.dim - 1
+        faces = cells.element_faces(facets.cells[0], facets.frames[0])
+        horizontal = faces >= cells.element.face_count - 2
         return facets[horizontal == kind.endswith("horiz")]
 
     def _source(self, accounts: list[int]) -> str:
@@ -106,7 +141,7 @@ class TunedOperator(Operator):
             "FACE_KERNELS(X)": table,
         }
         kernels = "\n".join(kernel.source(f"kernel_{k}") for k, kernel in enumerate(self.kernels))
-        return c_source(self.cells.dim, settings, kernels, __package__, "sweep.c")
+        return c_source(self.cells.element, settings, kernels, __package__, "sweep.c")
 
     def refresh(self, changes: Changes) -> None:
         for number, kernel in enumerate(self.kernels):
@@ -120,25 +155,35 @@ class TunedOperator(Operator):
         self.data[number] = None
         if number < len(self.kernels):
             kernel = self.kernels[number]
-            size, shared = len(kernel.stored), kernel.shared
+            size = len(kernel.stored)
+            shared = kernel.shared
             rows, sites, valid = self._schedule.of_kind(number)
-            chunks, scalars = kernel.values(sites, valid, [*range(size)]), kernel.scalars()
+            chunks = kernel.values(sites, valid, [*range(size)])
+            scalars = kernel.scalars()
         else:
             rows, sites, _ = self._schedule.of_kind(FINISH)
-            size, shared = self.cells.nodes ** (2 - self.mass.diagonal), self.cells.shapes.repeat
+            size = self.cells.nodes if self.mass.diagonal else self.cells.nodes**2
+            shared = self.cells.shapes.repeat
             parts = (sites.cells[0, k : k + CHUNK] for k in range(0, len(sites), CHUNK))
-            chunks, scalars = (self.mass.inverse(p).reshape(-1, size).T for p in parts), np.zeros(1)
-        pool, self._schedule.table[rows, DATA] = pack(chunks, len(rows), size, self.lanes, shared)
+            chunks = (self.mass.inverse(part).reshape(-1, size).T for part in parts)
+            scalars = np.zeros(1)
+        pool, places = pack(chunks, len(rows), size, self.lanes, shared)
+        self._schedule.table[rows, DATA] = places
         self.data[number] = pool, scalars
-        entry = pool.ctypes.data, scalars.ctypes.data, 2 * len(pool) > len(rows)
-        self._plan[-3 * len(self.data) :].reshape(-1, 3)[number] = entry
+        # If most batches have data of their own, the sweep fetches the next one's ahead.
+        streamed = 2 * len(pool) > len(rows)
+        self._plan_data[number] = pool.ctypes.data, scalars.ctypes.data, streamed
 
     def _update(self, number: int, which: list[int]) -> None:
         """Collective. Work out some of a kernel's stored values again, where none are shared."""
-        kernel, (pool, scalars), first = self.kernels[number], self.data[number], 0
+        kernel = self.kernels[number]
+        pool, scalars = self.data[number]
         scalars[:] = kernel.scalars()
+        if not which:
+            return
+        first = 0
         _, sites, valid = self._schedule.of_kind(number)
-        for values in kernel.values(sites, valid, which) if which else ():
+        for values in kernel.values(sites, valid, which):
             batches = values.reshape(len(which), -1, self.lanes).swapaxes(0, 1)
             pool[first : first + len(batches), which] = batches
             first += len(batches)
@@ -152,6 +197,7 @@ class TunedOperator(Operator):
         factor: float,
         others: Sequence[tuple[float, Field]] = (),
         keep: float = 1.0,
+        screen: Limits = NO_SCREEN,
     ) -> None:
         if self.space.moving_features:
             self.refresh(self.space.at_time(time))
@@ -162,16 +208,20 @@ class TunedOperator(Operator):
             else:
                 self._store(number)
             del self._stale[number]
-        weights, states = [0.0] * MOST_OTHERS, [0] * MOST_OTHERS
+        weights = [0.0] * MOST_OTHERS
+        addresses = [out.address, y.address] + [0] * MOST_OTHERS
         for k, (weight, other) in enumerate(others):
-            weights[k], states[k] = weight, other.address
+            weights[k] = weight
+            addresses[2 + k] = other.address
         constants = [values[0] for values in self._constants]
-        self._numbers[:] = keep, factor, *self.screen, *weights, time, *constants
-        plan, rows, addresses = self._address, self._rows, (out.address, y.address, *states)
+        self._numbers[:] = keep, factor, *screen, *weights, time, *constants
+        plan = self._address
+        rows = self._rows
         if self.cells.comm.size == 1:
-            self.suspect_count = self._sweep(plan, 0, rows, -1, *addresses)
+            self.suspect_count = self._sweep(plan, 0, rows, _AFRESH, *addresses)
             return
+        # The rows that need no ghost are swept while the ghosts are on their way.
         _firedrake.halo_begin(y.dat)
-        count = self._sweep(plan, 0, self._schedule.independent, -1, *addresses)
+        count = self._sweep(plan, 0, self._schedule.independent, _AFRESH, *addresses)
         _firedrake.halo_end(y.dat)
         self.suspect_count = self._sweep(plan, self._schedule.independent, rows, count, *addresses)

@@ -8,13 +8,15 @@ import numpy as np
 CHUNK = 2048
 #: Beyond this many different batches, sharing is given up.
 _MOST_SHARED = 1024
+#: The doubles in a cache line, which has 64 bytes.
+CACHE_LINE = 8
 
 
 def aligned(*shape: int) -> np.ndarray:
     """Zeros that start on a cache line. Pages that are never written take no memory."""
     size = int(np.prod(shape))
-    room = np.zeros(size + 8)
-    start = -room.ctypes.data % 64 // 8
+    room = np.zeros(size + CACHE_LINE)
+    start = -room.ctypes.data // room.itemsize % CACHE_LINE
     return room[start : start + size].reshape(shape)
 
 
@@ -25,7 +27,8 @@ def pack(
 
     If `shared`, batches with equal data have one copy.
     """
-    pool, used = aligned(count, size, lanes), 0
+    pool = aligned(count, size, lanes)
+    used = 0
     places: list[int] = []
     known: dict[bytes, int] = {}
     for values in chunks:
@@ -38,5 +41,6 @@ def pack(
         for batch in batches + 0.0:  # which turns -0 into 0
             places.append(known.setdefault(batch.tobytes(), used))
             if places[-1] == used:
-                pool[used], used = batch, used + 1
+                pool[used] = batch
+                used += 1
     return pool[:used], np.array(places, dtype=np.int32)

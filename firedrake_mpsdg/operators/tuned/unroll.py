@@ -1,24 +1,30 @@
 """From an integrand at one point to the graph of a whole cell, wall or facet.
 
-Derivatives are taken one axis at a time (sum factorisation), from differences of nodal values, so
-that a constant has exactly zero derivatives. The test side is the transpose of the same graph.
+A fast path for quadratics on the cube. Derivatives are taken one axis at a time (sum
+factorisation), from differences of nodal values, so that a constant has exactly zero derivatives.
+The test side is the transpose of the same graph.
 """
 
 import itertools
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 
-from ...element import cube
-from ...element.quadrature import Rule
+from ..._types import Expr
+from ...element import Rule
+from ...element.cube import grids
+from ...element.cube.element import Cube
+from ...element.quadrature import gauss
 from ...mesh.cells import Cells
-from ...pointwise.graph import PLACE, STAGE, Graph
+from ...pointwise.graph import PLACE, STAGE, Graph, Key
 from ...pointwise.leaves import is_cellwise
-from ...pointwise.translate import Translator
+from ...pointwise.translate import Translator, Unsupported
 
+_NODES = gauss(3).points.tolist()
+
+#: Gives the node for a derivative of some order at x, from the nodes along one line.
 Line = Callable[[Sequence[int], float, int], int]
 
 
@@ -37,29 +43,37 @@ class Unrolled:
     """
 
     def __init__(
-        self, cells: Cells, source: Translator, integrand: Any, rule: Rule, sides: int
+        self, cells: Cells, source: Translator, integrand: Expr, rule: Rule, sides: int
     ) -> None:
         """`sides` is 0 for a cell, 1 for a wall and 2 for a facet."""
+        if not isinstance(cells.element, Cube) or cells.element.degree != 2:
+            raise Unsupported("an element other than the quadratic cube")
         self.graph = graph = Graph()
-        self._cells, self._source = cells, source
-        geometry, algebra = source.sides[0], source.algebra
+        self._cells = cells
+        self._source = source
+        geometry = source.sides[0]
+        algebra = source.algebra
         measure = geometry.area if sides else geometry.volume
         measure = source.graph("mul", measure, source.graph.leaf(("weight",), PLACE))
         factors = source.by_test(algebra.multiply(source(integrand)[0], algebra.of(measure)))
         order = source.graph.needed(factors.values())
-        along = list(zip(rule.points, rule.weights, strict=True))
+        along = list(zip(*rule.line, strict=True))
+        # The front face lies at 1 on the first axis.
         axes = [[(1.0, 1.0)] if sides else along, *[along] * (cells.dim - 1)]
 
         self._tests = Graph()
         seeds: dict[int, list[int]] = defaultdict(list)
         totals = []
         for column, pairs in enumerate(itertools.product(*axes)):
-            point, weight = [x for x, _ in pairs], math.prod(w for _, w in pairs)
+            point = [x for x, _ in pairs]
+            weight = math.prod(w for _, w in pairs)
             image = self._image(order, point, weight, column)
             for (side, orders), node in factors.items():
                 test = _quadratic(self._tests, self._nodes(self._tests, side), point, orders)
                 seeds[test].append(image[node])
-                totals += [image[node]] * (sides < 2 and not any(orders))
+                # What crosses an interior facet brings in no mass.
+                if sides < 2 and not any(orders):
+                    totals.append(image[node])
         self.total = graph.sum(totals)
         self.residual = self._transpose(seeds, max(sides, 1))
 
@@ -67,10 +81,11 @@ class Unrolled:
         return [graph.leaf(("u", side, k), PLACE | STAGE) for k in range(self._cells.nodes)]
 
     def _image(
-        self, order: list[int], point: list[float], weight: float, column: int, u: int = -1
+        self, order: list[int], point: list[float], weight: float, column: int, u: int | None = None
     ) -> dict[int, int]:
         """Copy some nodes of the integrand's graph for one point; `u` replaces the unknown."""
-        graph, source = self.graph, self._source.graph
+        graph = self.graph
+        source = self._source.graph
         image: dict[int, int] = {}
         values: dict[tuple[int, ...], list[int]] = {}
         for node in order:
@@ -81,7 +96,7 @@ class Unrolled:
                 image[node] = graph(operation, *[image[operand] for operand in operands])
             elif operands[0][0] != "u":
                 image[node] = self._leaf(operands[0], source.varies[node], point, weight, column)
-            elif u >= 0:
+            elif u is not None:
                 image[node] = u
             else:
                 _, side, orders, *formula = operands[0]
@@ -93,8 +108,9 @@ class Unrolled:
                 image[node] = _quadratic(graph, values[key], point, orders)
         return image
 
-    def _leaf(self, key: Any, varies: int, point: list[float], weight: float, column: int) -> int:
-        graph, cells = self.graph, self._cells
+    def _leaf(self, key: Key, varies: int, point: list[float], weight: float, column: int) -> int:
+        graph = self.graph
+        cells = self._cells
         if key[0] == "weight":
             return graph("mul", graph.literal(weight), graph.leaf(("valid",), PLACE))
         if key[0] == "x":
@@ -102,21 +118,23 @@ class Unrolled:
             series = [graph.leaf((("map", *key[1:3]), k), PLACE) for k in range(count)]
             return _contract(series, point, key[3], self._power_series)
         pointwise = key[0] == "field" and not is_cellwise(self._source.fields[key[2]], cells)
-        return graph.leaf((key, column * pointwise), varies)
+        return graph.leaf((key, column if pointwise else 0), varies)
 
     def _power_series(self, series: Sequence[int], x: float, order: int) -> int:
-        factors = cube.powers(np.array([x]), len(series) - 1, order)[0]
+        factors = grids.powers(np.array([x]), len(series) - 1, order)[0]
         return self.graph.dot(series, map(self.graph.literal, factors))
 
     def _transpose(self, seeds: dict[int, list[int]], sides: int) -> list[int]:
         """Send each test derivative's factor back through the linear graph that made it."""
-        graph, tests = self.graph, self._tests
+        graph = self.graph
+        tests = self._tests
         residual = [graph.zero] * (sides * self._cells.nodes)
         for node in reversed(tests.needed(seeds)):
             operation, *operands = tests.nodes[node]
             factor = graph.sum(seeds[node])
             if operation == "leaf":
-                residual[operands[0][1] * self._cells.nodes + operands[0][2]] = factor
+                _, side, number = operands[0]
+                residual[side * self._cells.nodes + number] = factor
             elif operation == "mul":
                 number, other = sorted(operands, key=lambda k: tests.value(k) is None)
                 seeds[other].append(graph("mul", graph.literal(tests.nodes[number][1]), factor))
@@ -132,11 +150,12 @@ def _quadratic(graph: Graph, values: list[int], point: list[float], orders: Sequ
 
     def line(nodes: Sequence[int], x: float, order: int) -> int:
         left, middle, right = nodes
-        if order == 0 and x in cube.NODES:
-            return nodes[list(cube.NODES).index(x)]
-        s = (x - 0.5) / (cube.NODES[2] - 0.5)
+        if order == 0 and x in _NODES:
+            return nodes[_NODES.index(x)]
+        s = (x - 0.5) / (_NODES[2] - 0.5)
         slope = graph("sub", right, left)
         bend = graph("add", graph("sub", left, middle), graph("sub", right, middle))
+        # Derivatives are in the element's `derivative_units`, which makes their factors simple.
         factors = [(s / 2, s * s / 2), (1, 2 * s), (0, 1)][order]
         change = graph.dot((slope, bend), map(graph.literal, factors))
         return change if order else graph("add", middle, change)

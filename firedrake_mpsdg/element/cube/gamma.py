@@ -6,10 +6,10 @@ along lines of a cell, where ⟨q⟩ is the average of M q.
 
 import numpy as np
 
-from .quadrature import Rule
+from ..quadrature import LineRule
 
 
-def line_moments(density: np.ndarray, rule: Rule, dim: int) -> np.ndarray:
+def line_moments(density: np.ndarray, rule: LineRule, dim: int) -> np.ndarray:
     """The moments [3, cell, axis, line] of a weight given as [cell, point] on the rule's grid."""
     count = len(rule.points)
     table = rule.weights * (2 * rule.points - 1) ** np.arange(3)[:, None]
@@ -43,6 +43,7 @@ def choose_gamma(moments: np.ndarray, beta1: float) -> np.ndarray:
     """
     lower, upper = admissible_interval(moments)
     lower, upper = lower.max(axis=-1), upper.min(axis=-1)
-    middle, slack = (lower + upper) / 2, np.maximum(upper - lower, 0) / 4
+    middle = (lower + upper) / 2
+    slack = np.maximum(upper - lower, 0) / 4
     reach = min(max(8 * beta1 - 1, 0.0), 0.9)
     return np.clip(np.clip(0.0, middle - slack, middle + slack), -reach, reach)

@@ -2,21 +2,21 @@
 
 import numpy as np
 import pytest
+import theorems
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.polynomial import Polynomial
+from theorems import UNWEIGHTED
 
 from firedrake_mpsdg import MPSError
-from firedrake_mpsdg.element.gamma import (
+from firedrake_mpsdg.element.cube.gamma import (
     admissible_interval,
     choose_gamma,
     line_moments,
     point_weights,
 )
 from firedrake_mpsdg.element.quadrature import gauss, lobatto
-from firedrake_mpsdg.proof import theorems
-from firedrake_mpsdg.proof.monotonicity import moved_derivative
-from firedrake_mpsdg.proof.theorems import UNWEIGHTED
+from firedrake_mpsdg.proof.monotonicity import flux_weights, moved_derivative
 
 seeded = settings(max_examples=50, derandomize=True, database=None, deadline=None)
 seeds = st.integers(0, 10**6).map(np.random.default_rng)
@@ -59,8 +59,8 @@ def test_the_flux_weights_give_the_flux(rng):
     flux = beta0 * (right(-1) - left(1)) + left.deriv()(1) + right.deriv()(-1)
     flux += 4 * beta1 * (right.deriv(2)(-1) - left.deriv(2)(1))
     points = np.array([-1, gamma, 1])
-    gain = theorems.flux_weights(beta0, beta1, -gamma)[::-1] @ right(points)
-    assert gain - theorems.flux_weights(beta0, beta1, gamma) @ left(points) == pytest.approx(flux)
+    gain = flux_weights(beta0, beta1, -gamma)[::-1] @ right(points)
+    assert gain - flux_weights(beta0, beta1, gamma) @ left(points) == pytest.approx(flux)
 
 
 @pytest.mark.parametrize("rule", [gauss(3), lobatto(3), lobatto(6)])

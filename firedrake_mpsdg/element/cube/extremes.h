@@ -1,7 +1,7 @@
 /* The range of a polynomial over the points where the bounds must hold.
  *
- * points.py declares GRIDS tensor grids, by their coordinates along each axis in units in which the
- * nodes are at -1, 0 and 1. With DEPTH above zero, the whole cell counts instead.
+ * limiter.py declares GRIDS tensor grids, by their coordinates along each axis in units in which
+ * the nodes are at -1, 0 and 1. With DEPTH above zero, the whole cell counts instead.
  */
 
 #if DEPTH

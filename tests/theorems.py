@@ -1,10 +1,11 @@
 """The five theorems of Yu and Liu in closed form, for uniform meshes.
 
 Each says: if u is within bounds on the test sets, a forward Euler step with λ = τ/h ≤ λ0 and
-μ = Σ τ/h² ≤ μ0 keeps every weighted mean within bounds. `moments` are as in `gamma`.
+μ = Σ τ/h² ≤ μ0 keeps every weighted mean within bounds. `moments` are as in
+`element/cube/gamma.py`.
 
-Runs are judged by `monotonicity`, which makes the same argument cell by cell and so allows at least
-as much. docs/theorems.md derives both and lists the corrections to the printed formulas.
+Runs are judged by `proof/monotonicity.py`, which makes the same argument cell by cell and so allows
+at least as much. docs/theorems.md derives both and lists the corrections to the printed formulas.
 """
 
 import math
@@ -12,8 +13,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..element.gamma import point_weights
-from ..errors import InputError
+from firedrake_mpsdg.element.cube.gamma import point_weights
+from firedrake_mpsdg.errors import InputError
+from firedrake_mpsdg.proof.monotonicity import flux_weights
 
 #: The moments of M = 1.
 UNWEIGHTED = np.array([1.0, 0.0, 1 / 3])
@@ -25,17 +27,6 @@ class Conditions(NamedTuple):
     beta0: float
     mu0: float
     lambda0: float = math.inf
-
-
-def flux_weights(beta0: Any, beta1: Any, gamma: Any) -> np.ndarray:
-    """The α [3, ...]: h times the diffusive flux at ξ = 1 holds −α1 p(−1) − α2 p(γ) − α3 p(1)."""
-    return np.stack(
-        np.broadcast_arrays(
-            (8 * beta1 - 1 + gamma) / (2 * (1 + gamma)),
-            2 * (1 - 4 * beta1) / (1 - gamma**2),
-            beta0 + (8 * beta1 - 3 + gamma) / (2 * (1 - gamma)),
-        )
-    )
 
 
 def _weights(moments: np.ndarray, beta1: float, gamma: Any) -> np.ndarray:

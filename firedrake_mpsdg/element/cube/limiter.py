@@ -1,0 +1,64 @@
+"""Where in a cube the bounds on a quadratic hold, as C for the limiter's kernel."""
+
+from importlib import resources
+
+import numpy as np
+
+from ..quadrature import gauss, lobatto
+from .grids import tensor
+
+#: Halvings of each axis for "everywhere", by dimension. The enclosure is then within 4^-depth of
+#: the cell's variation.
+_DEPTH = {1: 20, 2: 7, 3: 5}
+#: Stands for each cell's own γ among the coordinates of a grid; no real one is as large.
+_GAMMA = 9.0
+#: Weights on the nodes and the ends: the mean of Simpson's and Gauss's rules. Being exact for
+#: quadratics, they leave u constant along any axis along which it was.
+_PROBE_WEIGHTS = (np.array([1, 0, 4, 0, 1]) / 6 + np.array([0, 5, 8, 5, 0]) / 18) / 2
+
+
+def _grids(dim: int, bounds_at: str, lobatto_points: int, centred: bool) -> list[list[list[float]]]:
+    """The test set is the union, over the axes, of {−1, γ, 1} along one axis times the
+    Gauss–Lobatto points along the others. "nodes" adds the same with Gauss points across, and the
+    grid of Gauss points and ends, which holds u's nodes, the facets' quadrature points and VTK's.
+    """
+    gauss_points = gauss(3).points
+
+    def scaled(points: np.ndarray) -> list[float]:
+        return ((points - 0.5) / (gauss_points[-1] - 0.5)).round(15).tolist()
+
+    left, *nodes, right = full = scaled(np.array([0.0, *gauss_points, 1.0]))
+    along = [left, 0.0 if centred else _GAMMA, right]
+    acrosses = [scaled(lobatto(lobatto_points).points), *[nodes] * (bounds_at == "nodes")]
+    grids = [[full] * dim] * (bounds_at == "nodes")
+    for across in acrosses:
+        for axis in range(dim):
+            grid = [along if other == axis else across for other in range(dim)]
+            if not any(all(map(set.issuperset, map(set, known), grid)) for known in grids):
+                grids.append(grid)
+    return grids
+
+
+def _braces(values: list) -> str:
+    return repr(values).replace("[", "{").replace("]", "}")
+
+
+def header(name: str) -> str:
+    return (resources.files(__package__) / name).read_text(encoding="utf-8")
+
+
+def limiter_source(dim: int, bounds_at: str, lobatto_points: int, centred: bool) -> str:
+    probes = tensor(*[_PROBE_WEIGHTS] * dim)
+    grids = _grids(dim, bounds_at, lobatto_points, centred)
+    sizes = [[len(line) for line in grid] for grid in grids]
+    return f"""
+#define GRIDS {len(grids)}
+#define LONGEST {max(map(max, sizes))}
+#define GAMMA {_GAMMA}
+#define DEPTH {_DEPTH[dim] if bounds_at == "everywhere" else 0}
+#define PROBES {len(probes)}
+static const int grid_size[GRIDS][DIM] = {_braces(sizes)};
+static const double grid[GRIDS][DIM][LONGEST] = {_braces(grids)};
+static const double probe_weight[PROBES] = {_braces(probes.tolist())};
+{header("extremes.h")}
+{header("probes.h")}"""

@@ -1,0 +1,115 @@
+"""What a time scheme offers. It knows how to step, and a controller tells it how far."""
+
+import abc
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..semidiscrete.norms import sizes
+from ..semidiscrete.ready import Ready
+from ..semidiscrete.state import Attempt, State
+from ..semidiscrete.system import System
+from ..space.ddg import DDG
+from ..space.mass import Mass
+
+
+class Tolerance(NamedTuple):
+    """`least_size` is a floor under the size of u to which `rtol` refers."""
+
+    rtol: float = 0.0
+    atol: float = 0.0
+    least_size: float = 0.0
+
+    def size(self, mass: Mass, values: np.ndarray) -> float:
+        """Collective. The size to which `rtol` refers."""
+        return max(sizes(mass, values).scale, self.least_size)
+
+    def allowed(self, size: float) -> float:
+        """The root mean square error that is allowed in values of this size."""
+        return self.atol + self.rtol * size
+
+
+class Step(NamedTuple):
+    """What a controller asks of a scheme. Stages are at `start` plus fractions of `dt`.
+
+    Attributes
+    ----------
+    end
+        The time of the result. It is `start` + `dt` to rounding, but exactly on an output time.
+    tolerance
+        What the result will be judged by. If it is None, no error estimate is needed.
+    guess, bare
+        For steady states alone: a constant from which to start Newton's method, and whether to
+        leave the result as it is, in bounds or not.
+    """
+
+    start: float
+    dt: float
+    end: float
+    tolerance: Tolerance | None = None
+    guess: float | None = None
+    bare: bool = False
+
+
+class SchemeOptions(NamedTuple):
+    """The user's name for the scheme, and what they give for its solver."""
+
+    name: str
+    solver_parameters: Mapping[str, Any] | None = None
+    options_prefix: str | None = None
+
+
+class Scheme(abc.ABC):
+    """A family of schemes. docs/architecture.md shows how to add one.
+
+    Only `attempt` and `stable_step` have to be written. The rest suits a scheme with no solver
+    and no memory, whose error estimate goes as dt³.
+    """
+
+    #: The times, as parts of a step, at which the bounds must follow the data.
+    fractions: Sequence[float] = (0.0, 0.5, 1.0)
+    #: The power of dt with which `Attempt.error` goes.
+    error_order = 3
+    #: The most that the estimate shows of a unit change in the stiffest modes.
+    stiff_response = 1.0
+    #: An automatic step changes only if an attempt fails, or if it can grow by this factor.
+    worthwhile_growth: float | None = None
+    #: Whether `solver_parameters` and `options_prefix` mean anything to it.
+    solves_equations = False
+    #: What the user should try if no step succeeds.
+    remedy = "Try scheme='implicit'."
+
+    def __init__(self, system: System, options: SchemeOptions) -> None:
+        self.name = options.name
+
+    @staticmethod
+    def suited(method: DDG) -> DDG:
+        """The spatial method to run, if the user asks for this one."""
+        return method
+
+    @abc.abstractmethod
+    def attempt(self, ready: Ready, state: State, step: Step) -> Attempt:
+        """Collective. Step from `state` into a field of `ready.pool`, or raise `Rejected`.
+
+        The gain in ∫ M u must be the sum of the inflows in the attempt's ledger.
+        """
+
+    @abc.abstractmethod
+    def stable_step(self, ready: Ready, wanted: float) -> float:
+        """Collective. The longest stable step; the search need not go beyond `wanted`.
+
+        It is called before each attempt.
+        """
+
+    def longest_step(self) -> float:
+        """A length that `stable_step` will not exceed while the stiffness stays as it is."""
+        return math.inf
+
+    def memory(self) -> dict[str, Any]:
+        """What later steps depend on besides u and t: numbers, lists of them, or `Field`s."""
+        return {}
+
+    def restore(self, memory: dict[str, Any]) -> None:  # noqa: B027
+        """Take back what `memory` gave, maybe on another partition."""

@@ -1,0 +1,35 @@
+"""The ways in which an attempt can fail. Each is raised on every rank."""
+
+from ..errors import InputError, StepError
+from ..problem.limits import Limits
+from ..problem.problem import ConvectionDiffusionProblem
+
+
+class Rejected(Exception):
+    """An attempt failed in a way that a shorter one may not. Users never see this."""
+
+
+class NotFinite(Rejected):
+    """A stage gave NaN or infinity."""
+
+
+class Outgrown(Rejected):
+    """A stage reached `extent`, which is beyond the range of u that the step was prepared for."""
+
+    def __init__(self, extent: Limits) -> None:
+        super().__init__("u left the range that the step was made for")
+        self.extent = extent
+
+
+def not_finite(problem: ConvectionDiffusionProblem, values: Limits, t: float) -> StepError:
+    """Collective. The error for a stage that gave NaN or infinity from u in `values`."""
+    try:
+        problem.check_values(values.samples(), t)
+    except InputError as error:
+        return StepError(f"At t = {t:.6g}: {error}")
+    arguments = "u and t" if problem.depends_on_time else "u"
+    return StepError(
+        f"The solution became NaN or infinite at t = {t:.6g}. Check that each coefficient is "
+        f"finite on the facets too, for all {arguments} that the run reaches, and give `bounds` "
+        "that keep u where they are."
+    )

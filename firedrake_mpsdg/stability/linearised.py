@@ -1,0 +1,86 @@
+"""The bare operator's Jacobian at a constant state, known by its action."""
+
+import firedrake as fd
+import numpy as np
+
+from ..pointwise.sampler import Sampler
+from ..semidiscrete import norms
+from ..semidiscrete.ready import Ready
+from ..semidiscrete.stiffness import Rates
+
+#: Beside a probe of this size, the sources and boundary data of a linear problem round away.
+HUGE_PROBE = 2.0**200
+#: The probe of a nonlinear problem, against the range of u: well above rounding, yet linear.
+_PROBE = 1e-6
+#: The probe where u and the data are zero, and give no size. Floats lose digits just below it.
+_LEAST_PROBE = 1e-306
+#: The range of u counts as at least this part of what the response must stand out from.
+_LEAST_WIDTH = 1e-4
+#: The state moves inwards by up to this part of the range, so that no probe is clipped at a bound.
+_INWARDS = 1e-5
+#: √mass counts as at least this part of the largest, or probes of large cells would round away.
+_LEAST_ROOT = 1e-3
+#: Radians across the mesh along x, y and z: many to a cell, and in no simple ratio.
+_WAVE_NUMBERS = np.sqrt([2e9, 3e9, 5e9])
+
+
+class Linearised:
+    """At one of `rates.cases`. It acts on flat vectors scaled by √mass, so that dot is ∫ M u v."""
+
+    def __init__(self, ready: Ready, rates: Rates, case: int) -> None:
+        self._operator = operator = ready.operator
+        self._cells = operator.cells
+        level, self._time = rates.cases[case]
+        self._root = np.sqrt(abs(operator.mass.weights.owned)).ravel()
+        self._in = operator.new_state()
+        self._out = operator.new_state()
+        self._level = 0.0
+        self._size = HUGE_PROBE
+        self._offset: np.ndarray | float = 0.0
+        if ready.nonlinear:
+            valid = ready.valid_range
+            kirchhoff = operator.space.kirchhoff
+            # The probe must stay on a peak of A, which lies inside the bounds already.
+            on_peak = level in kirchhoff.peaks
+            self._level = level if on_peak else level + _INWARDS * (sum(valid) / 2 - level) * 2
+            self._root = np.maximum(self._root, _LEAST_ROOT * self._cells.max(self._root))
+            self._in.owned[:] = self._level
+            self._offset = offset = self._evaluate().copy()
+            # The sources and the walls move u by about this much in a step.
+            driven = norms.largest(operator.mass, offset) / (rates.largest[case].sum() or np.inf)
+            width = max(valid.width, _LEAST_WIDTH * valid.size, _LEAST_WIDTH * driven)
+            self._size = max(_PROBE * width, _LEAST_PROBE)
+            if on_peak:
+                self._size = min(self._size, kirchhoff.peak_width / 4)
+
+    def _evaluate(self) -> np.ndarray:
+        self._operator.stage(self._out, self._in, self._time, 1.0, keep=0.0)
+        return self._out.owned.ravel()
+
+    def __call__(self, vector: np.ndarray) -> np.ndarray:
+        """Collective."""
+        values = np.divide(vector, self._root, out=self._in.owned.ravel())
+        top = self._cells.max([values.max(initial=0), -values.min(initial=0)]) or 1
+        values /= top
+        values *= self._size
+        values += self._level
+        result = self._evaluate() - self._offset
+        result /= self._size
+        result *= top * self._root
+        return result
+
+    def start(self) -> np.ndarray:
+        """Collective. Noise that depends on each node's position alone, not on the partition."""
+        cells = self._cells
+        sampler = Sampler(cells, [fd.SpatialCoordinate(cells.mesh)], cells.element.nodes)
+        centres = cells.shapes.centres(np.arange(cells.count))
+        low = np.array([cells.min(x) for x in centres.T])
+        high = np.array([cells.max(x) for x in centres.T])
+        scale = _WAVE_NUMBERS[: len(low)] / np.where(high > low, high - low, 1)
+        phases = [
+            np.tensordot(scale, x - low[:, None, None], 1)
+            for _, (x,) in sampler.chunks(cells.volumes())
+        ]
+        phase = np.concatenate(phases).ravel()
+        # A plain sine would be one mode on a uniform mesh. Modulating it brings in all the others.
+        return np.sin(phase + 3e2 * np.sin(phase / 7))

@@ -1,0 +1,167 @@
+"""Long steps, chosen so that each one's estimated error meets a tolerance."""
+
+import math
+from typing import Any
+
+from ...errors import StepError
+from ...schemes.base import Scheme, Step, Tolerance
+from ...semidiscrete.failures import Outgrown, Rejected
+from ...semidiscrete.norms import repair_size, rms
+from ...semidiscrete.ready import Ready, Window
+from ...semidiscrete.state import Attempt, State
+from ...semidiscrete.system import System
+from ...stability.rounding import on_grid
+from ..stretch import LANDING, Stretch
+from .base import MOST_ATTEMPTS
+from .long_steps import LONGEST, PER_OCTAVE, LongSteps
+
+#: A step aims at this part of the length that would just meet the tolerance.
+_SAFETY = 0.85
+#: The most that a step may grow, in general and just after a rejection. From the second, the cap
+#: recovers by the third as a power at each step, so that a step that failed is not tried at once.
+FASTEST = 10.0
+_WARY = 1.02
+_RECOVERY = 1.5
+#: An inaccurate step shrinks by a factor between these. Beyond them the estimate is not trusted.
+_LEAST_FACTOR = 0.1
+_MOST_FACTOR = 0.7
+#: A step that gave no result at all shrinks by this.
+_AFTER_FAILURE = 0.25
+#: An unstable step shrinks to this part of the limit. Landing may pass the limit by the second.
+_OF_STABLE = 0.95
+_NEARLY_STABLE = 1 + 10 * LANDING
+#: A repair of this many times the tolerance counts like an error of one. At a front, repairs of
+#: the size of the tolerance are the mesh's doing, and no shorter step would avoid them.
+_REPAIR = 20.0
+#: A solution that has decayed to this part of its largest size is not followed further down.
+_NEGLIGIBLE = 1e-8
+#: u rises from zero if it starts below the first part of what an attempt reaches. The second part
+#: of that is then a negligible size.
+_AS_ZERO = 1e-10
+_NEGLIGIBLE_FROM_ZERO = 1e-4
+#: The least tolerance. Kernels may take floats below 2e-308 for zero, and an estimate shows that.
+_SMALLEST = 1e-306
+#: An error counts as at least this part of the tolerance, which already allows the fastest growth.
+_LEAST_RATIO = 1e-9
+#: In units in the last place of t: the shortest step whose stages still have times of their own.
+_RESOLUTION = 16
+#: A jump sets off changes that may be too fast for t to resolve, but they slow down at once. So
+#: this many shortest steps in a row stand, whatever their estimated error.
+_MOST_UNRESOLVED = 100
+#: Below this many rough steps, an old value of them will do.
+_FAR_FROM_LONGEST = 1e3
+
+
+class _Inaccurate(Rejected):
+    """The estimated error is above the tolerance."""
+
+
+class ByError(LongSteps):
+    """It keeps three lengths apart: `dt`, the `_wanted` that retreats cut, and `_trial`."""
+
+    def __init__(self, system: System, scheme: Scheme, tolerance: Tolerance) -> None:
+        super().__init__(system, scheme, math.inf)
+        self._tolerance = tolerance
+        self._growth = FASTEST
+        self._unresolved = 0
+
+    def begin(self, state: State, stretch: Stretch) -> None:
+        super().begin(state, stretch)
+        # An error estimate cannot see a pulse in the data that falls between its stages.
+        longest = stretch.longest if self._system.problem.depends_on_time else math.inf
+        self._now = stretch.start
+        self._shortest = _RESOLUTION * math.ulp(stretch.start)
+        self._wanted = max(min(self.dt, longest), self._shortest)
+        self._first = stretch.landing(self._wanted)
+        self._attempts = 0
+
+    def window(self) -> Window:
+        if self._attempts == MOST_ATTEMPTS:
+            raise self._out_of_reach()
+        self._attempts += 1
+        length = self._stretch.length
+        self._trial = self._stretch.landing(self._wanted)
+        if self._trial < length < math.inf:
+            # Equal steps to the end need no matrix for a short last one.
+            self._trial = length / math.ceil(length / self._trial - LANDING)
+        return super().window()
+
+    def propose(self, ready: Ready, state: State) -> Step | None:
+        stable = self._scheme.stable_step(ready, self._trial)
+        if self._trial > _NEARLY_STABLE * stable:
+            self._wanted = on_grid(_OF_STABLE * stable, PER_OCTAVE)
+            return None
+        return self._stretch.step(self._trial, self._tolerance)
+
+    def judge(self, ready: Ready, start: State, attempt: Attempt) -> None:
+        self._check_range(ready, attempt)
+        mass, tolerance = self._system.mass, self._tolerance
+        values = attempt.state.values.owned
+        size = tolerance.size(mass, values)
+        error = self._own_error(start, attempt)
+        if ready.limit:
+            error = max(error, repair_size(mass, ready.bounds, values) / _REPAIR)
+        ratio = error / max(tolerance.allowed(size), _SMALLEST)
+        self._factor = _SAFETY / max(ratio, _LEAST_RATIO) ** (1 / self._scheme.error_order)
+        if ratio <= 1:
+            self._overlook(_NEGLIGIBLE * size)
+            self._unresolved = 0
+            return
+        # Where u rises from zero, no step is short enough to make the relative error small. So the
+        # first, too long, attempt says what size of u is negligible.
+        if not tolerance.least_size:
+            reached = rms(mass, values)
+            if rms(mass, start.values.owned) <= _AS_ZERO * reached:
+                self._overlook(_NEGLIGIBLE_FROM_ZERO * reached)
+        self._growth = _WARY
+        self._factor = max(min(self._factor, _MOST_FACTOR), _LEAST_FACTOR)
+        if min(self._wanted, self._trial) > self._shortest:
+            raise _Inaccurate
+        if self._unresolved >= _MOST_UNRESOLVED:
+            raise self._out_of_reach()
+        self._unresolved += 1
+
+    def retreat(self, ready: Ready, failure: Rejected) -> None:
+        if isinstance(failure, _Inaccurate):
+            self.rejections += 1
+            self._wanted = max(on_grid(self._factor * self._trial, PER_OCTAVE), self._shortest)
+        elif not isinstance(failure, Outgrown):
+            self._give_up_if_short(self._first, failure)
+            self._growth = _WARY
+            self._wanted = on_grid(_AFTER_FAILURE * self._trial, PER_OCTAVE)
+
+    def accept(self, ready: Ready, start: State, attempted: State, result: State) -> None:
+        super().accept(ready, start, attempted, result)
+        self.done = True
+        # A step that an output time cut short does not hold the next one back.
+        dt = min(self._factor * self._trial, max(self._growth * self._trial, self._wanted))
+        self._growth = min(self._growth**_RECOVERY, FASTEST)
+        if dt > _FAR_FROM_LONGEST * self._rough.mean or self._rough_version < 0:
+            dt = min(dt, LONGEST * self._rough_steps().mean)
+        worthwhile = self._scheme.worthwhile_growth
+        if worthwhile and dt < worthwhile * self._wanted < math.inf:
+            self.dt = self._wanted
+        else:
+            self.dt = on_grid(dt, PER_OCTAVE)
+
+    def _overlook(self, size: float) -> None:
+        """From now on, u counts as at least this large."""
+        if size > self._tolerance.least_size:
+            self._tolerance = self._tolerance._replace(least_size=size)
+
+    def _out_of_reach(self) -> StepError:
+        return StepError(
+            f"At t = {self._now:.6g} no step down to {self._trial:.3g} meets the tolerance. The "
+            "solution may blow up; if not, give a larger rtol or atol, or start from a smaller t."
+        )
+
+    def memory(self) -> dict[str, Any]:
+        """The layout of "control" is shared with `InPieces`, so either goes on from the other."""
+        control = [0, self._limiter_change, self._growth, self._tolerance.least_size]
+        return {"dt": self.dt, "control": control, "unresolved": self._unresolved}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        _, self._limiter_change, self._growth, least_size = memory["control"]
+        self._overlook(least_size)
+        self.dt = memory["dt"]
+        self._unresolved = memory.get("unresolved", 0)
