@@ -33,8 +33,7 @@ _PARTS = 512
 #: Halving the parts stops at this many, which only rounding noise in a needs.
 _MOST_PARTS = 8192
 #: The paper's flux holds while, in any interval of u, a changes by less than `_STEEPEST` of its
-#: largest value there over one of `_STRIDES` equal parts. That admits powers up to u⁸, which the
-#: tests check.
+#: largest value there over one of `_STRIDES` equal parts. That admits powers up to u⁸.
 _STEEPEST = 0.45
 _STRIDES = 16
 #: The two sides of a switch are looked at this part of the range away from it.
