@@ -205,7 +205,7 @@ def test_a_melting_point_that_varies(name):
     problem = ConvectionDiffusionProblem(
         u, diffusivity=water * melting(u, latent), bcs=[Dirichlet(WARM, 1)], t=t
     )
-    MPSStepper(problem).run(0.1)
+    MPSStepper(problem, scheme="rkl2").run(0.1)
     expected = finite_volumes.solve(Equation(potential, 1, left=Wall("dirichlet", WARM)), 0.1, 160)
     assert mass(u) == pytest.approx(expected.mean(), abs=MISPLACED * WARM / 20)
 
