@@ -9,7 +9,7 @@ import numpy as np
 from demos.meshes import distorted, unit_mesh
 from firedrake_mpsdg import MPSStepper
 from firedrake_mpsdg._firedrake import load_library
-from firedrake_mpsdg.element import DEGREE, make_element
+from firedrake_mpsdg.element import make_element
 from firedrake_mpsdg.mesh.cells import Field
 from firedrake_mpsdg.operators.c_source import c_source
 
@@ -56,7 +56,7 @@ def _rows(name: str, mesh: Any, nonlinear: bool, library: Any, memory: np.ndarra
 
 def main(quick: bool = False) -> None:
     library = load_library(
-        c_source(make_element(("interval",), DEGREE), {}, "", __package__, "limits.c"), fd.COMM_SELF
+        c_source(make_element(("interval",), 2), {}, "", __package__, "limits.c"), fd.COMM_SELF
     )
     library.multiply_add.argtypes = ctypes.c_long, ctypes.c_double
     library.read_all.argtypes = ctypes.c_void_p, ctypes.c_long

@@ -279,25 +279,40 @@ def measure(
     """A UFL measure with an element's rule."""
     if rule.degree is not None:
         return ufl.Measure(integral_type, mesh, tag, metadata={"quadrature_degree": rule.degree})
-    product = _product_rule(mesh, integral_type, *rule.line)
-    return ufl.Measure(integral_type, mesh, tag, metadata={"quadrature_rule": product})
+    product = _product_rule(mesh, integral_type, rule)
+    # The rule overrides the degree. Without one, TSFC would estimate it, and warn if it is high.
+    metadata = {"quadrature_rule": product, "quadrature_degree": 1}
+    return ufl.Measure(integral_type, mesh, tag, metadata=metadata)
 
 
-def _product_rule(
-    mesh: Mesh, integral_type: str, points: np.ndarray, weights: np.ndarray
-) -> QuadratureRule:
-    """A symmetric rule on [0, 1] as FInAT's. For tensor-product cells, with a factor an axis."""
+class _Signed:
+    """UFL warns of metadata that has no signature."""
+
+    @property
+    def ufl_signature(self) -> str:
+        return repr(self)
+
+
+class _SimplexRule(_Signed, QuadratureRule): ...
+
+
+class _ProductRule(_Signed, TensorProductQuadratureRule): ...
+
+
+def _product_rule(mesh: Mesh, integral_type: str, rule: Rule) -> QuadratureRule:
+    """An element's rule as FInAT's, on the cell or on the face that is integrated over."""
     from tsfc.kernel_interface.common import lower_integral_type
 
     def build(cell: Any) -> QuadratureRule:
         cell = getattr(cell, "product", cell)
         if hasattr(cell, "cells"):
-            return TensorProductQuadratureRule([build(part) for part in cell.cells], ref_el=cell)
-        if cell.get_spatial_dimension() == 0:
-            return QuadratureRule(PointSet(np.zeros((1, 0))), [1.0], ref_el=cell)
+            return _ProductRule([build(part) for part in cell.cells], ref_el=cell)
+        dim = cell.get_spatial_dimension()
+        points, weights = rule.simplices[dim]
+        # Only the edges of a hexahedron's face may run either way.
         order = np.arange(len(points))
-        turns = (np.array([order, order[::-1]]),)
-        return QuadratureRule(PointSet(points[:, None]), weights, cell, io_ornt_map_tuple=turns)
+        turns = np.array([order, order[::-1]]) if dim == 1 else None
+        return _SimplexRule(PointSet(points), weights, cell, io_ornt_map_tuple=(turns,))
 
     cell = as_fiat_cell(mesh.ufl_cell())
     return build(cell.construct_subelement(lower_integral_type(cell, integral_type)[0]))

@@ -105,7 +105,7 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
         ]
         super().__init__(
             u,
-            diffusivity=weight * in_u(coefficients.diffusivity(diffusivity, self.cells.dim)),
+            diffusivity=weight * in_u(coefficients.diffusivity(diffusivity, self.cells.shapes.dim)),
             weight=weight,
             source=in_u(coefficients.source(source)),
             bcs=conditions,

@@ -38,9 +38,9 @@ _EXCESS = 5
 def checked_mass(cells: Cells, weight: Expr, rule: Rule) -> Mass:
     """Collective. The mass matrix for a weight that no problem has checked to be positive."""
     mass = Mass(cells, weight, rule)
-    positive = np.isfinite(mass.weights.owned) & (mass.weights.owned > 0)
+    positive = np.concatenate([(np.isfinite(m) & (m > 0)).all(axis=1) for _, m in mass.densities()])
     message = "The weight is not positive in {where}. M must be above zero everywhere."
-    refuse_at(cells, cells.volumes(), ~positive.all(axis=1), message)
+    refuse_at(cells, cells.volumes(), ~positive, message)
     return mass
 
 
@@ -82,6 +82,7 @@ class CellLimiter:
         accounts: int = 0,
         scale_only: bool = False,
     ) -> None:
+        method.check_suits(mass.cells.element)
         self.mass = mass
         self.cells = cells = mass.cells
         self.method = method

@@ -77,7 +77,7 @@ def _project(source: Probe, new: _Side, rule: Rule) -> None:
         for start in range(0, int(cells.max(float(cells.count))), step):
             rows = slice(start, start + step)
             x, weight, volume = evaluate(volumes[rows])
-            points = np.ascontiguousarray(x.reshape(cells.dim, -1).T)
+            points = np.ascontiguousarray(x.reshape(len(x), -1).T)
             values = source(points).reshape(weight.shape)
             mass = weight * volume * rule.cell_weights
             mass /= mass.sum(axis=1, keepdims=True)

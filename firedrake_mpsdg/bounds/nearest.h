@@ -5,15 +5,18 @@
  * closer to each of them. Unlike a step that mends the worst point alone, it is continuous in u and
  * keeps the cell's symmetries, so neither ties nor the partition affect it.
  *
- * The element declares the PROBES points, by `probe_weight`, `to_probes` and `from_probes`.
+ * The element declares the PROBES points, by `probe_weight`, `to_probes` and `from_probes`. The
+ * norm is lumped to the nodes, of which each has at least the part LEAST_WEIGHT of the cell's weight.
  */
 
 /* Move d towards [below, above] in the `chosen` lanes, keeping the sum of kept[i] d[i].
  * `worst` is the largest violation. All is measured against it, so that no product underflows. */
 static __attribute__((noinline)) void
-move_nearer(vec *d, const vec *weight, const vec *kept, vec below, vec above, vec worst, mask chosen) {
+move_nearer(vec *d, const vec *plain, const vec *kept, vec below, vec above, vec worst, mask chosen) {
   const vec zero = splat(0), one = splat(1), unit = blend(chosen, 1 / worst, zero);
-  vec inverse[NODES], along[NODES], length = zero;
+  vec weight[NODES], inverse[NODES], along[NODES], least = zero, length = zero;
+  if (LEAST_WEIGHT) EACH_NODE least += LEAST_WEIGHT * plain[i];
+  EACH_NODE weight[i] = LEAST_WEIGHT ? v_max(plain[i], least) : plain[i];
   EACH_NODE inverse[i] = 1 / weight[i], along[i] = kept[i] * inverse[i], length += kept[i] * along[i];
   for (int step = 0; step < NEAREST_STEPS; step++) {
     vec probes[PROBES], pull[NODES];

@@ -11,7 +11,7 @@ import ufl
 from numpy.typing import ArrayLike
 
 from .._types import Expr
-from ..mesh.cells import Sites
+from ..mesh.cells import Cells, Sites
 from ..pointwise.dependencies import (
     Changes,
     depends_on,
@@ -111,6 +111,13 @@ class _Term:
         return self._samplers[key]
 
 
+def _divergence(flux: Expr, cells: Cells) -> Expr:
+    """On a surface, UFL's own would also differentiate a formula in x away from it."""
+    if not cells.is_surface or is_zero(flux):
+        return ufl.div(flux)
+    return ufl.inner(ufl.Jacobian(cells.mesh) * ufl.JacobianInverse(cells.mesh), ufl.grad(flux))
+
+
 class Push:
     """The rate at which a constant state gains mass, leaving out Dirichlet walls.
 
@@ -135,10 +142,12 @@ class Push:
         n = fluxes.n
         source, *on_walls = space.data
         terms = [
-            _Term(space, problem.source - ufl.div(problem.flux), cells.volumes(), source),
+            _Term(
+                space, problem.source - _divergence(problem.flux, cells), cells.volumes(), source
+            ),
             _Term(space, ufl.dot(flux, n), problem.closed_walls),
         ]
-        if may_jump(problem.flux, cells, u):
+        if not is_zero(flux) and may_jump(problem.flux, cells, u):
             terms.append(_Term(space, ufl.jump(flux, n) / 2, cells.facets()))
         for condition, walls, datum in zip(problem.bcs, problem.walls, on_walls, strict=True):
             idle = isinstance(condition, Robin) and is_zero(flux) and not ambients

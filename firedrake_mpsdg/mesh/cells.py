@@ -117,6 +117,11 @@ class Cells:
         self._connect()
         self.shapes = Shapes(mesh.coordinates, element, self.frames.inverse[self.element_frame])
 
+    @property
+    def is_surface(self) -> bool:
+        """Whether the mesh lies in a space of more dimensions, as a sphere or a curve does."""
+        return self.shapes.dim > self.dim
+
     def cached(self, key: Hashable, make: Callable[[], T]) -> T:
         """The result of `make`, which is called once for each `key`. It lives with the cells."""
         if key not in self._cache:
@@ -184,6 +189,32 @@ class Cells:
             mask = np.ones((self.count, self.element.face_count), dtype=bool)
         cells, faces = np.nonzero(mask)
         return Sites(cells.astype(np.int32)[None], self.frames.of_face[faces][None], True)
+
+    def by_kind(self, sites: Sites) -> dict[int | None, Sites]:
+        """The faces of each kind that the element has, maybe none; or cells, under None."""
+        if not sites.on_face:
+            return {None: sites}
+        kinds = self.frames.kind[sites.frames[0]]
+        return {kind: sites[kinds == kind] for kind in range(self.element.kinds)}
+
+    def upright(self, sites: Sites) -> Sites:
+        """The same cells or walls, in frames that their place in space alone decides.
+
+        Work that lacks the cell's symmetries is then the same on any partition.
+        """
+        frames, vertices = self.frames, self.element.vertices.in_cell
+        numbers = sites.cells[0]
+        maps = self.shapes.coefficients(numbers, np.zeros_like(numbers))[:, :, 1:]
+        powers = self.element.powers(vertices, self.shapes.degree)[:, 1:]
+        # No ordinary mesh has an edge at right angles to this direction, so there are no ties.
+        heights = np.tensordot(np.sqrt([1, 2, 3])[: len(maps)] % 0.77, maps, 1) @ powers.T
+        scores = heights[:, frames.orders(vertices)] @ np.sqrt(np.arange(len(vertices)))
+        if sites.on_face:
+            allowed = frames.face == frames.face[sites.frames[0], None]
+        else:
+            allowed = frames.kind == 0
+        best = np.where(allowed, scores, -np.inf).argmax(axis=1)
+        return Sites(sites.cells[:1], best.astype(np.int8)[None], sites.on_face)
 
     def index(self, faces: Sites) -> tuple[np.ndarray, np.ndarray]:
         """Where the first sides of `faces` stand in an array [cell, face]."""

@@ -55,7 +55,13 @@ class Probe:
             if (misses < _INSIDE).all():
                 break
             slopes = np.stack([self._powers(places, orders) for orders in element.gradient], axis=2)
-            moved = element.clip(places + np.linalg.solve(maps @ slopes, gaps[..., None])[..., 0])
+            jacobians, wanted = maps @ slopes, gaps[..., None]
+            if self._cells.is_surface:
+                # The nearest point of the surface, by Gauss and Newton's method.
+                jacobians, wanted = (
+                    jacobians.swapaxes(1, 2) @ part for part in (jacobians, wanted)
+                )
+            moved = element.clip(places + np.linalg.solve(jacobians, wanted)[..., 0])
             change = abs(moved - places).max()
             places = moved
             if change < _STALLED:

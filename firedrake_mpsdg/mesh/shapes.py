@@ -1,5 +1,7 @@
 """The map from the reference cell to each cell."""
 
+import functools
+
 import numpy as np
 from mpi4py import MPI
 
@@ -32,6 +34,7 @@ class Shapes:
     def __init__(self, coordinates: Function, element: Element, to_own: np.ndarray) -> None:
         space = coordinates.function_space()
         mesh = space.mesh()
+        self._comm = mesh.comm
         self.dim = dim = mesh.geometric_dimension
         self.degree = degree = int(np.max(space.ufl_element().degree()))
         self.continuous = space.ufl_element().sobolev_space.name in ("H1", "H2", "HInf")
@@ -67,6 +70,13 @@ class Shapes:
         # Adding zero turns −0 into 0, which has other bits.
         self._offsets = np.sign(self._offsets) * common[where].reshape(self._offsets.shape) + 0.0
         return True
+
+    @functools.cached_property
+    def affine(self) -> bool:
+        """Collective. Whether every cell's Jacobian is constant, but for rounding."""
+        bends = np.delete(self._to_powers, [0, *self.linear], axis=0) @ self._offsets
+        sizes = abs(self._offsets).max(axis=(1, 2), keepdims=True, initial=0)
+        return self._comm.allreduce(bool((abs(bends) <= _MOST_CHANGE * sizes).all()), op=MPI.LAND)
 
     def coefficients(self, cells: np.ndarray, frames: np.ndarray) -> np.ndarray:
         """The maps in `frames`, in `Element.powers`, as an array [component, cell, power]."""

@@ -1,6 +1,12 @@
 /* The NODES nodal values of several cells at once. */
 
-#define EACH_NODE UNROLL for (int i = 0; i < NODES; i++)
+/* Unrolling pays while the nodes fit the registers, and beyond that only slows the compiler. */
+#if NODES <= 27
+#define UNROLL_NODES UNROLL
+#else
+#define UNROLL_NODES
+#endif
+#define EACH_NODE UNROLL_NODES for (int i = 0; i < NODES; i++)
 #define AT(address) (*(loose_vec *)(address))
 
 /* The nodes that whole transposes cover. */
@@ -8,7 +14,7 @@ enum { WHOLE = NODES / LANES * LANES };
 
 /* From the adjacent values of LANES cells to one vector for each node. */
 INLINE void gather(vec *restrict nodes, const double *const *from) {
-  UNROLL for (int i = 0; i < WHOLE; i += LANES) {
+  UNROLL_NODES for (int i = 0; i < WHOLE; i += LANES) {
     EACH_LANE nodes[i + l] = AT(from[l] + i);
     transpose(nodes + i);
   }
@@ -21,9 +27,9 @@ INLINE void gather(vec *restrict nodes, const double *const *from) {
 
 /* The reverse, for the first `count` lanes. It spoils `nodes`. */
 INLINE void put(double *const *to, vec *restrict nodes, int count) {
-  UNROLL for (int i = 0; i < WHOLE; i += LANES) transpose(nodes + i);
+  UNROLL_NODES for (int i = 0; i < WHOLE; i += LANES) transpose(nodes + i);
   EACH_LANE if (l < count) {
-    UNROLL for (int i = 0; i < WHOLE; i += LANES) AT(to[l] + i) = nodes[i + l];
+    UNROLL_NODES for (int i = 0; i < WHOLE; i += LANES) AT(to[l] + i) = nodes[i + l];
     UNROLL for (int i = WHOLE; i < NODES; i++) to[l][i] = nodes[i][l];
   }
 }

@@ -11,7 +11,7 @@ import numpy as np
 from ufl import as_ufl, classes
 
 from .._types import Constant, Expr, Function
-from ..element import Subdivision
+from ..element import Boxes
 from ..mesh.cells import Cells, Sites
 from .dependencies import nodes
 from .graph import Key
@@ -50,6 +50,10 @@ def may_hide_features(expression: Expr, u: Function | None) -> bool:
     )
 
 
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(values), values, 0.0)
+
+
 class Parts(NamedTuple):
     """Parts of sites, with the formula's values at the subdivision's points in each.
 
@@ -57,7 +61,7 @@ class Parts(NamedTuple):
     ----------
     site : array [part]
     places
-        As in `Subdivision`.
+        As in `Boxes`.
     values, measure : array [part, point]
         The measure includes the part's share of the reference volume.
     """
@@ -70,7 +74,7 @@ class Parts(NamedTuple):
     def rows(self, chosen: np.ndarray) -> "Parts":
         return Parts(*(array[chosen] for array in self))
 
-    def integrals(self, weights: np.ndarray) -> np.ndarray:
+    def integrals(self, weights: np.ndarray | float) -> np.ndarray:
         return (self.values * (self.measure * weights)).sum(axis=1)
 
 
@@ -81,14 +85,20 @@ class Refinement(NamedTuple):
     ----------
     rows
         Where they stand among all the sites.
+    sites
+        They themselves, in the frames that nodal values refer to.
+    plain
+        The whole sites at the points of the element's rule, whose weights are in the measure.
     size
         The integral of the formula's absolute value over all sites of all ranks.
     unseen : array [site]
         The most that features may hold which the search had to leave.
     """
 
-    subdivision: Subdivision
+    subdivision: Boxes
     rows: np.ndarray
+    sites: Sites
+    plain: Parts
     whole: Parts
     parts: Parts
     size: float
@@ -99,7 +109,7 @@ class Refinement(NamedTuple):
         """What the element's rule on each whole site misses of the integral."""
         weights = self.subdivision.weights
         fine = np.bincount(self.parts.site, self.parts.integrals(weights), len(self.rows))
-        return fine - self.whole.integrals(weights)
+        return fine - self.plain.integrals(1.0)
 
     def moments(self, parts: Parts, values: np.ndarray | float = 1.0) -> np.ndarray:
         """The integrals over `parts` of `values` times each basis function, as [site, node]."""
@@ -125,26 +135,30 @@ class Refinement(NamedTuple):
 class Refiner(Sampler):
     """A `Sampler` of one scalar that cuts up the sites in which it is not resolved.
 
-    A `weight` multiplies the measure. The sites must not be points.
+    A `weight` multiplies the measure. The sites are cells, or faces of one `kind`, but not points.
     """
 
     def __init__(
         self,
         cells: Cells,
         expression: Expr,
-        on_face: bool,
+        kind: int | None,
         weight: Expr = 1,
         *,
         unknown: Function | None = None,
         time: Constant | None = None,
     ) -> None:
         self._cells = cells
-        self._subdivision = cells.element.subdivision(on_face)
+        self._subdivision = cells.element.subdivision(kind)
+        self._points = len(self._subdivision.weights)
+        on_face = kind is not None
         expressions = [expression, Map.MEASURE, as_ufl(weight)]
-        points = self._subdivision.points
+        points = self._subdivision.samples
         super().__init__(cells, expressions, points, on_face=on_face, unknown=unknown, time=time)
         self._keys = self._graph.placed_leaves(self._flat)
         self._formula = self._graph.evaluator(self._flat[:1])
+        rule = cells.element.rule
+        self._plain = Sampler(cells, expressions, rule, on_face=on_face, unknown=unknown, time=time)
 
     def refine(self, sites: Sites, tolerance: float, u: float, time: float) -> Refinement:
         """Collective. Halve each part whose error exceeds `tolerance` times the whole integral."""
@@ -156,9 +170,10 @@ class Refiner(Sampler):
                 return u
             return time if key in self._times else self._leaves.scalar(key[1])
 
+        sites = sites if subdivision.symmetric else cells.upright(sites)
         with self.loaded(), np.errstate(all="ignore"):
             # A first look at all sites keeps only what is needed to choose among them.
-            step = max(_CHUNK // self._leaves.count, 1)
+            step = max(_CHUNK // self._points, 1)
             looks = []
             for first in range(0, max(len(sites), 1), step):
                 parts, leaves = self._start(sites[first : first + step], uniform)
@@ -184,14 +199,17 @@ class Refiner(Sampler):
                 settled += sizes[~chosen].sum()
                 if not (count := cells.sum(int(chosen.sum()))):
                     break
-                budget -= 2 * count * self._leaves.count
+                budget -= 2 * count * self._points
                 # Each leaf is a polynomial, so its values in the halves follow from the whole's.
                 places, leaves = subdivision.halve(
                     parts.places[chosen], leaves[:, chosen], ways[chosen]
                 )
                 parts = self._parts(np.tile(parts.site[chosen], 2), places, leaves, uniform)
         parts = Parts(*map(np.concatenate, zip(*done, strict=True)))
-        return Refinement(subdivision, rows, whole, parts, size, left)
+        values, measure, weight = map(_finite, self._plain(sites[rows], u, time))
+        measure *= weight * cells.element.rule.weights(sites.on_face)
+        plain = whole._replace(values=values, measure=measure)
+        return Refinement(subdivision, rows, sites[rows], plain, whole, parts, size, left)
 
     def _sizes(self, parts: Parts) -> np.ndarray:
         return parts._replace(values=abs(parts.values)).integrals(self._subdivision.weights)
@@ -201,7 +219,7 @@ class Refiner(Sampler):
     ) -> np.ndarray:
         """Collective. The parts to halve: all in doubt, or the worst that `points` allow."""
         doubts = np.maximum(errors / tolerance, unseen / _UNSEEN)
-        while self._cells.sum(int((doubts > size).sum())) * 2 * self._leaves.count > max(points, 0):
+        while self._cells.sum(int((doubts > size).sum())) * 2 * self._points > max(points, 0):
             # Raise the threshold. The second term lifts it off zero, where doubling does nothing.
             size = max(2 * size, 1e-15 * self._cells.max(doubts))
         return doubts > size
@@ -212,6 +230,7 @@ class Refiner(Sampler):
         leaves = np.empty((len(self._keys), len(sites), self._leaves.count))
         for row, key in zip(leaves, self._keys, strict=True):
             row[:] = at(key)
+        leaves = self._subdivision.from_samples(leaves)
         places = self._subdivision.whole(len(sites))
         return self._parts(np.arange(len(sites)), places, leaves, uniform), leaves
 
@@ -221,10 +240,10 @@ class Refiner(Sampler):
         """Evaluate the formula from its leaves. Where it is not finite, it counts as zero."""
         known = dict(zip(self._keys, leaves, strict=True))
         values, measure, weight = (
-            np.where(np.isfinite(found), found, np.zeros(leaves.shape[1:]))
+            _finite(np.broadcast_to(found, leaves.shape[1:]))
             for found in self._evaluate(lambda key: known[key] if key in known else uniform(key))
         )
-        volumes = self._subdivision.volumes(places)[:, None]
+        volumes = self._subdivision.volumes(places)
         return Parts(site, places, values, weight * measure * volumes)
 
     def _doubts(

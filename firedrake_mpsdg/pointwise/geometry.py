@@ -3,38 +3,58 @@
 import itertools
 from collections.abc import Callable
 
-from ..element import Element
+from ..mesh.cells import Cells
 from .graph import PLACE, Graph
 
 Orders = tuple[int, ...]
+Matrix = list[list[int]]
 
 
 class Geometry:
     """The map of one cell at a point.
 
     Its leaves are ("x", side, component, orders): a derivative of the map, with its order along
-    each axis.
+    each axis. If the element has several kinds of face, ("front", side, axis) is the normal of the
+    site's front face.
+
+    On a surface, normals and derivatives are tangential. So is the Hessian, to which Firedrake's
+    adds a part along the surface's own normal; the forms take it between tangents alone.
+
+    Attributes
+    ----------
+    inverse
+        Entry [a][i] is the derivative of reference coordinate a along physical axis i.
+    outward
+        The gradient of the reference coordinate that grows through the front face.
+    normal, area
+        The outward unit normal and the area element of that face.
     """
 
-    def __init__(self, graph: Graph, element: Element, side: int, degree: int) -> None:
+    def __init__(self, graph: Graph, cells: Cells, side: int) -> None:
         self.graph = graph
-        self.dim = element.dim
+        self.dim = cells.dim
+        self._element = element = cells.element
         self._side = side
-        self._degree = degree
-        axes = list(range(self.dim))
-        self._jacobian = [[self.position(i, self.orders(a)) for a in axes] for i in axes]
-        self.determinant = self._minor(axes, axes)
-        scale = graph("div", graph.one, self.determinant)
-        #: `inverse[a][i]` is the derivative of reference coordinate a along physical axis i.
-        self.inverse = [[graph("mul", self._cofactor(i, a), scale) for i in axes] for a in axes]
+        self._degree = cells.shapes.degree
+        self._axes = axes = range(self.dim)
+        self._components = components = range(cells.shapes.dim)
+        jacobian = [[self.position(i, self.orders(a)) for a in axes] for i in components]
+        if cells.is_surface:
+            tangents = list(zip(*jacobian, strict=True))
+            metric = [[graph.dot(a, b) for b in tangents] for a in tangents]
+            square, inverse_metric = self._inverted(metric)
+            self.determinant = graph("sqrt", square)
+            self.inverse = [[graph.dot(a, row) for row in jacobian] for a in inverse_metric]
+        else:
+            self.determinant, self.inverse = self._inverted(jacobian)
         self.volume = graph("fabs", self.determinant)
-        # The gradient of the reference coordinate that grows through the front face.
-        front = [graph.literal(entry) for entry in element.front_normal]
-        outward = [graph.dot(front, [row[i] for row in self.inverse]) for i in axes]
-        length = graph("sqrt", graph.dot(outward, outward))
+        front = [graph.literal(entry) for entry in element.front_normals[0]]
+        if element.kinds > 1:
+            front = [graph.leaf(("front", side, axis), PLACE) for axis in axes]
+        self.outward = [graph.dot(front, [row[i] for row in self.inverse]) for i in components]
+        length = graph("sqrt", graph.dot(self.outward, self.outward))
         inverse_length = graph("div", graph.one, length)
-        #: The outward normal and the area element of the front face.
-        self.normal = [graph("mul", entry, inverse_length) for entry in outward]
+        self.normal = [graph("mul", entry, inverse_length) for entry in self.outward]
         self.area = graph("mul", self.volume, length)
 
     def orders(self, *axes: int) -> Orders:
@@ -42,29 +62,39 @@ class Geometry:
         return tuple(axes.count(axis) for axis in range(self.dim))
 
     def position(self, component: int, orders: Orders) -> int:
-        if max(orders) > self._degree:
+        if self._element.degree_left(self._degree, orders) < 0:
             return self.graph.zero
         return self.graph.leaf(("x", self._side, component, orders), PLACE)
 
-    def _minor(self, rows: list[int], columns: list[int]) -> int:
+    def _inverted(self, matrix: Matrix) -> tuple[int, Matrix]:
+        """The determinant and the inverse, by cofactors."""
         graph = self.graph
-        total = graph.zero if rows else graph.one
-        for k, column in enumerate(columns):
-            rest = self._minor(rows[1:], columns[:k] + columns[k + 1 :])
-            term = graph("mul", self._jacobian[rows[0]][column], rest)
-            total = graph("sub" if k % 2 else "add", total, term)
-        return total
+        axes = list(self._axes)
 
-    def _cofactor(self, row: int, column: int) -> int:
-        rows, columns = ([k for k in range(self.dim) if k != skip] for skip in (row, column))
-        minor = self._minor(rows, columns)
-        return self.graph("neg", minor) if (row + column) % 2 else minor
+        def minor(rows: list[int], columns: list[int]) -> int:
+            total = graph.zero if rows else graph.one
+            for k, column in enumerate(columns):
+                rest = minor(rows[1:], columns[:k] + columns[k + 1 :])
+                term = graph("mul", matrix[rows[0]][column], rest)
+                total = graph("sub" if k % 2 else "add", total, term)
+            return total
+
+        def cofactor(row: int, column: int) -> int:
+            value = minor(*([k for k in axes if k != skip] for skip in (row, column)))
+            return graph("neg", value) if (row + column) % 2 else value
+
+        determinant = minor(axes, axes)
+        scale = graph("div", graph.one, determinant)
+        return determinant, [[graph("mul", cofactor(i, a), scale) for i in axes] for a in axes]
+
+    def _bend(self, orders: Orders) -> list[int]:
+        return [self.position(k, orders) for k in self._components]
 
     def derivative(self, directions: tuple[int, ...]) -> dict[Orders, int]:
         """A physical derivative of order up to two, as factors of reference derivatives."""
         graph = self.graph
         inverse = self.inverse
-        axes = range(self.dim)
+        axes = self._axes
         if not directions:
             return {self.orders(): graph.one}
         if len(directions) == 1:
@@ -79,27 +109,27 @@ class Geometry:
         # Where the map is curved, a second derivative also holds first reference ones.
         first = {}
         for a in axes:
-            bend = [graph.dot(inverse[a], [self.position(k, o) for k in axes]) for o in second]
+            bend = [graph.dot(inverse[a], self._bend(orders)) for orders in second]
             first[self.orders(a)] = graph("neg", graph.dot(bend, second.values()))
         return first | second
 
     def to_physical(self, directions: tuple[int, ...], reference: Callable[[Orders], int]) -> int:
         """`derivative` applied to given reference derivatives, one index at a time."""
         graph = self.graph
-        axes = range(self.dim)
+        axes = self._axes
 
         def along(direction: int, parts: list[int]) -> int:
             return graph.dot([row[direction] for row in self.inverse], parts)
 
         if not directions:
             return reference(self.orders())
-        gradient = [along(k, [reference(self.orders(a)) for a in axes]) for k in axes]
+        slopes = [reference(self.orders(a)) for a in axes]
+        gradient = [along(k, slopes) for k in self._components]
         if len(directions) == 1:
             return gradient[directions[0]]
 
         def straightened(orders: Orders) -> int:
-            bend = graph.dot(gradient, [self.position(k, orders) for k in axes])
-            return graph("sub", reference(orders), bend)
+            return graph("sub", reference(orders), graph.dot(gradient, self._bend(orders)))
 
         i, j = sorted(directions)
         return along(j, [along(i, [straightened(self.orders(a, b)) for a in axes]) for b in axes])

@@ -16,6 +16,9 @@ Evaluator = Callable[[LeafValues], list[Any]]
 #: What a node's value may vary with, as bits: the place, or the stage of a step.
 PLACE = 1
 STAGE = 2
+#: A kernel that loops also marks what varies from point to point, and from node to node.
+POINT = 4
+NODE = 8
 
 
 def _test(compare: Callable[..., Any]) -> Callable[..., Any]:

@@ -45,7 +45,10 @@ def _is_piecewise_constant(element: fd.FiniteElementBase) -> bool:
 
 
 class Leaves:
-    """Supplies geometry, fields and scalars at reference `points` [point, axis] of each site."""
+    """Supplies geometry, fields and scalars at the reference points of each site.
+
+    `points` are an array [point, axis] in cells, or [kind, point, axis] on faces.
+    """
 
     def __init__(self, cells: Cells, source: Translator, points: np.ndarray) -> None:
         self._cells = cells
@@ -53,7 +56,7 @@ class Leaves:
         self._points = points
         self._fields: list[np.ndarray] = []
         self._tables: dict[tuple[int, ...], np.ndarray] = {}
-        self.count = len(points)
+        self.count = points.shape[-2]
 
     def load(self) -> None:
         """Collective. Take in the present values of the fields."""
@@ -81,18 +84,22 @@ class Leaves:
         return float(constant.values()[entry])
 
     def table(self, orders: tuple[int, ...]) -> np.ndarray:
-        """A derivative of the powers in a cell's map, as an array [power, point]."""
+        """A derivative of the powers in a cell's map, as an array [kind, power, point]."""
         if orders not in self._tables:
-            powers = self._cells.element.powers(self._points, self._cells.shapes.degree, orders)
-            self._tables[orders] = np.ascontiguousarray(powers.T)
+            points = self._points.reshape(-1, self._cells.dim)
+            powers = self._cells.element.powers(points, self._cells.shapes.degree, orders)
+            powers = powers.reshape(-1, self.count, powers.shape[1])
+            self._tables[orders] = np.ascontiguousarray(powers.swapaxes(1, 2))
         return self._tables[orders]
 
     def at(self, sites: Sites) -> LeafValues:
         """A function that gives a leaf's values as an array that broadcasts to [site, point].
 
-        It also knows ("map", side, component), the coefficients of the cells' maps.
+        It also knows ("map", side, component), the coefficients of the cells' maps, and
+        ("ratio", side, table), whose table has a row for each kind of face.
         """
         cells = self._cells
+        kinds = cells.frames.kind[sites.frames[0]]
 
         @functools.cache
         def maps(side: int) -> np.ndarray:
@@ -124,7 +131,12 @@ class Leaves:
             if kind == "map":
                 return maps(side)[key[2]]
             if kind == "x":
-                return maps(side)[key[2]] @ self.table(key[3])
+                values = maps(side)[key[2]] @ self.table(key[3])
+                return values[0] if len(values) == 1 else values[kinds, np.arange(len(sites))]
+            if kind == "front":
+                return cells.element.front_normals[kinds, key[2], None].astype(float)
+            if kind == "ratio":
+                return np.array(key[2])[kinds]
             if kind == "face":
                 faces = cells.element_faces(sites.cells[side], sites.frames[side])
                 return cells.element.normals[:, key[2], None].astype(float)[faces]

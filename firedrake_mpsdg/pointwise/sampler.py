@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from .._types import Constant, Expr, Function
-from ..element import Points
+from ..element import Points, Rule
 from ..mesh.cells import Cells, Sites
-from .graph import Key
+from .graph import PLACE, Key
 from .leaves import Leaves
 from .translate import Translator
 
@@ -32,10 +32,12 @@ class Map(enum.Enum):
     """Properties of the first side's map, in the frame of the site."""
 
     DETERMINANT = enum.auto()
-    #: The volume element on a cell, the area element on a face.
+    #: The volume element on a cell, the area element on a face; see `Rule.weights`.
     MEASURE = enum.auto()
     #: Entry [a, i] is the derivative of reference coordinate a along physical axis i.
     INVERSE = enum.auto()
+    #: On a face, the gradient of the reference coordinate that grows through it.
+    OUTWARD = enum.auto()
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ class Sampler:
         time: Constant | None = None,
     ) -> None:
         source = Translator(cells, unknown)
-        self._roots = [np.array(_roots(source, e, on_face)) for e in expressions]
+        self._roots = [np.array(_roots(source, e, points, on_face)) for e in expressions]
         graph = source.graph
         roots = [int(node) for r in self._roots for node in r.flat]
         self._evaluate = graph.evaluator(roots)
@@ -188,14 +190,21 @@ def over_points(combine: np.ufunc, values: np.ndarray) -> np.ndarray:
     return functools.reduce(combine, np.moveaxis(values, -1, 0))
 
 
-def _roots(source: Translator, expression: Expr | Factors | Map, on_face: bool) -> ArrayLike:
+def _roots(
+    source: Translator, expression: Expr | Factors | Map, points: Points, on_face: bool
+) -> ArrayLike:
     graph = source.graph
     geometry = source.sides[0]
     if isinstance(expression, Map):
+        area = geometry.area
+        if isinstance(points, Rule) and len(points.face_weights) > 1:
+            ratios = tuple(map(tuple, points.face_weights / points.weights(on_face=True)))
+            area = graph("mul", area, graph.leaf(("ratio", 0, ratios), PLACE))
         properties: dict[Map, ArrayLike] = {
             Map.DETERMINANT: geometry.determinant,
-            Map.MEASURE: geometry.area if on_face else geometry.volume,
+            Map.MEASURE: area if on_face else geometry.volume,
             Map.INVERSE: geometry.inverse,
+            Map.OUTWARD: geometry.outward,
         }
         return properties[expression]
     if isinstance(expression, Factors):

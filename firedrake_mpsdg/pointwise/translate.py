@@ -76,12 +76,13 @@ class Translator:
     ) -> None:
         self.graph = Graph()
         self.algebra = Algebra(self.graph)
-        self.sides = [Geometry(self.graph, cells.element, s, cells.shapes.degree) for s in (0, 1)]
+        self.sides = [Geometry(self.graph, cells, side) for side in (0, 1)]
         self._units = cells.element.derivative_units
         self.fields: list[Expr] = []
         self.scalars: list[Any] = []
         self.formulas: dict[Interpolant, Expr] = {}
         self._continuous = cells.shapes.continuous
+        self._surface = cells.is_surface
         self._unknown = unknown
         self._changing = changing
         self._gather = gather
@@ -244,6 +245,8 @@ class Translator:
             geometry = self.sides[0 if self._continuous else side]
             return of(geometry.position(entry[0], geometry.orders()))
         if isinstance(e, ufl.FacetNormal):
+            if self._surface:
+                return of(self.sides[side].normal[entry[0]])
             normal = self.sides[0].normal[entry[0]]
             return of(graph("neg", normal) if side else normal)
         if isinstance(e, ufl.ReferenceNormal):

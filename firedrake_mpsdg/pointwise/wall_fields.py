@@ -30,11 +30,12 @@ def on_facets_only(field: Expr) -> bool:
 def on_face_at_hand(cells: Cells, by_face: Expr) -> Expr:
     """Of a value [face, ...] for each face, the one that the reference normal picks."""
     normal = ufl.classes.ReferenceNormal(cells.mesh)
+    normals = cells.element.normals
     # No two outward normals make an acute angle.
-    return sum(
-        ufl.max_value(sum(entry * normal[axis] for axis, entry in enumerate(outward)), 0) * value
-        for outward, value in zip(cells.element.normals.tolist(), by_face, strict=True)
-    )
+    pickers = [sum(entry * normal[k] for k, entry in enumerate(row)) for row in normals.tolist()]
+    squares = (normals**2).sum(axis=1).tolist()
+    parts = zip(pickers, squares, by_face, strict=True)
+    return sum(ufl.max_value(picker, 0) / square * value for picker, square, value in parts)
 
 
 class WallField:

@@ -102,7 +102,7 @@ def _mend_narrow_features(
     # The background is the more common of the two extremes, and is left out of the mass.
     mostly_low = cells.sum(np.sign(level - means).sum()) >= 0
     background = cells.min(means) if mostly_low else cells.max(means)
-    refiner = Refiner(cells, initial - fd.Constant(background), False, weight)
+    refiner = Refiner(cells, initial - fd.Constant(background), None, weight)
     for tolerance in (_FIRST_TOLERANCE, _TOLERANCE):
         found = refiner.refine(cells.volumes(), tolerance, 0.0, 0.0)
         rows = found.rows
@@ -116,5 +116,6 @@ def _mend_narrow_features(
     rounding = 4 * np.spacing(np.maximum(abs(least), abs(greatest)) + abs(background))
     low[rows] = np.where(least < low[rows] - rounding, least, low[rows])
     high[rows] = np.where(greatest > high[rows] + rounding, greatest, high[rows])
-    nodal[rows] = background + found.projection()
+    order = cells.element.node_orders[found.sites.frames[0]]
+    nodal[rows[:, None], order] = background + found.projection()
     means[rows] = np.clip(background + moments.sum(1) / weights.sum(1), low[rows], high[rows])

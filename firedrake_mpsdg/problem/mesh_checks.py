@@ -5,29 +5,29 @@ import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
 from .._types import Mesh
-from ..element import CELLS, DEGREE
+from ..element import CELLS, DEGREES
 from ..errors import InputError, InputTypeError, MPSError, raise_on_all
 from ..mesh.cells import Cells, Sites, element_on
 from ..pointwise.sampler import Map, Sampler
 
 #: A Jacobian of the wrong sign, but below this part of its mean, is a flat corner and rounding.
 _FLAT_CORNER = 1e-9
-_GMSH = (
-    "In Gmsh, set Mesh.RecombineAll = 1 and Mesh.SubdivisionAlgorithm = 1 for quadrilaterals "
-    "only, or Mesh.SubdivisionAlgorithm = 2 for hexahedra only. Firedrake's own meshes take "
-    "quadrilateral=True or hexahedral=True."
+_ONE_SHAPE = (
+    "In Gmsh, leave Mesh.RecombineAll at 0 for triangles or tetrahedra; or set "
+    "Mesh.SubdivisionAlgorithm to 1 for quadrilaterals only, or to 2 for hexahedra only."
 )
 
 
 def checked_cells(space: object) -> Cells:
-    """Collective. The cells of `space`, if it is a scalar DQ2 space on a valid mesh."""
+    """Collective. The cells of `space`, if it is a scalar DG or DQ space on a valid mesh."""
     if not isinstance(space, WithGeometry):
         raise InputTypeError(f"Expected a FunctionSpace, not a {type(space).__name__}.")
     if len(space) > 1 or space.value_shape:
         raise InputError("The space is mixed or not scalar. Give one component, as in W.sub(0).")
     _check_mesh(space.mesh())
     element = space.ufl_element()
-    wanted = element_on(space.mesh(), DEGREE)
+    degree = int(np.clip(np.max(element.degree()), DEGREES[0], DEGREES[-1]))
+    wanted = element_on(space.mesh(), degree)
     if not (
         space.finat_element.is_dg()
         and space.finat_element.space_dimension() == wanted.node_count
@@ -35,7 +35,8 @@ def checked_cells(space: object) -> Cells:
         and element.pullback.is_identity
     ):
         raise InputError(
-            f"The space is {element}, but the method needs discontinuous quadratics: "
+            f"The space is {element}, but the method needs discontinuous polynomials of degree "
+            f"{DEGREES[0]} to {DEGREES[-1]}, such as "
             f"FunctionSpace(mesh, {wanted.family!r}, {wanted.degree})."
         )
     _check_vertices(space.mesh())
@@ -51,19 +52,14 @@ def _check_mesh(mesh: Mesh) -> None:
         raise InputError("The kernels need double precision. Use a Firedrake that is built so.")
     if not mesh.extruded and len(mesh.dm_cell_types) > 1:
         raise InputError(
-            f"The mesh has mixed cells, such as triangles among quadrilaterals. {_GMSH}"
+            f"The mesh has mixed cells, such as triangles among quadrilaterals. {_ONE_SHAPE}"
         )
     cell = mesh.ufl_cell()
     name = (cell.sub_cells[0] if mesh.extruded else cell).cellname
     if name not in CELLS or mesh.topological_dimension > 3:
         raise InputError(
-            f"The mesh is made of {name} cells, but the method needs intervals, quadrilaterals or "
-            f"hexahedra. {_GMSH}"
-        )
-    if mesh.geometric_dimension != mesh.topological_dimension:
-        raise InputError(
-            f"The mesh is {mesh.topological_dimension}D in a {mesh.geometric_dimension}D space, "
-            "and manifolds are not supported. If it is flat, drop its unused coordinate."
+            f"The mesh is made of {name} cells, but the method needs intervals, triangles, "
+            f"quadrilaterals, tetrahedra, hexahedra or extruded triangles. {_ONE_SHAPE}"
         )
     if mesh.extruded and mesh.variable_layers:
         raise InputError(
@@ -115,6 +111,8 @@ def _check_shapes(cells: Cells) -> None:
     )
     refuse_at(cells, volumes, bad, message + remedy)
 
+    if cells.is_surface:
+        return
     # Firedrake lets a cell have either orientation, so a cell that is turned right over shows only
     # in lying on the same side of a facet as its neighbour.
     facets = cells.facets()

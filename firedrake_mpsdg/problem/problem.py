@@ -76,9 +76,9 @@ class ConvectionDiffusionProblem:
         self.nodal = NodalValues(u.function_space(), cells)
         plain = functools.partial(coefficients.plain, u=u)
         self.diffusivity = plain(
-            "The diffusivity", coefficients.diffusivity(diffusivity, cells.dim)
+            "The diffusivity", coefficients.diffusivity(diffusivity, cells.shapes.dim)
         )
-        self.flux = plain("The flux", coefficients.flux(flux, cells.dim))
+        self.flux = plain("The flux", coefficients.flux(flux, cells.shapes.dim))
         self.source = plain("The source", coefficients.source(source))
         self.weight = plain("The weight", coefficients.scalar("The weight", weight))
         if depends_on(self.weight, u, self.t):

@@ -8,7 +8,6 @@ import ufl
 
 from .. import _firedrake
 from .._types import Expr, Function
-from ..element import DEGREE
 from ..errors import InputError
 from ..mesh.cells import element_on
 from ..pointwise.dependencies import nodes
@@ -60,7 +59,7 @@ def _through_gauss_points(name: str, function: Function) -> Expr:
     space = function.function_space()
     mesh = space.mesh()
     points = _firedrake.quadrature_points(space)
-    own = element_on(mesh, DEGREE)
+    own = element_on(mesh, 1)
     degree = next(k for k in itertools.count() if len(own.lattice(k).in_cell) >= len(points))
     element = fd.FiniteElement(own.family, mesh.ufl_cell(), degree, variant=own.variant)
     if function.ufl_shape:

@@ -62,7 +62,8 @@ class Proof:
     def __init__(self, system: System, ssp_coefficient: float, required: bool) -> None:
         problem = system.problem
         fluxes = system.space.fluxes
-        reason = hypotheses.of_method(system) or hypotheses.of_problem(problem)
+        reason = hypotheses.of_element(system.cells) or hypotheses.of_method(system)
+        reason = reason or hypotheses.of_problem(problem)
         self.largest_step = 0.0
         self._system = system
         self._ssp_coefficient = ssp_coefficient
@@ -135,7 +136,7 @@ def provable_method(
 
     The default method leaves all of them open; any other, β0 and γ if they are None.
     """
-    if reason := hypotheses.of_problem(problem):
+    if reason := hypotheses.of_element(problem.cells) or hypotheses.of_problem(problem):
         raise _refusal(reason)
     t = real("t", problem.t)
     reasons = []

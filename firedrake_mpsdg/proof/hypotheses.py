@@ -34,6 +34,12 @@ def first_reason(cells: Cells, reason: str | None) -> str | None:
     return next(filter(None, cells.comm.allgather(reason)), None)
 
 
+def of_element(cells: Cells) -> str | None:
+    if cells.element.has_test_sets and not cells.is_surface:
+        return None
+    return "the theorems cover only quadratics on intervals, rectangles and boxes, off surfaces"
+
+
 def of_problem(problem: ConvectionDiffusionProblem) -> str | None:
     """Collective. The hypotheses that no choice of method can meet."""
     cells = problem.cells

@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..element.cube.grids import tensor
+from ..element.points import tensor
 from ..element.quadrature import LineRule
 from ..pointwise.intervals import Interval
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._types import Comm, Function
 from ..errors import InputError
-from ..mesh.cells import Cells
+from ..mesh.cells import Cells, Sites
 from ..pointwise.sampler import Sampler
 from .files import PathLike, on_first_rank, writable
 
@@ -33,22 +33,34 @@ def finish(figure: Any, path: PathLike | None, comm: Comm) -> Any:
     return figure
 
 
-def _gathered(cells: Cells, function: Function) -> tuple[np.ndarray, np.ndarray]:
-    """Collective. Points [axis, patch, point] and values [patch, point] of the whole mesh.
+def _gathered(cells: Cells, function: Function, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+    """Collective. Points [axis, site, point] and values [site, point] of all ranks' sites.
 
-    The patches are the cells, or in 3D the outer faces. The limiter bounds u at all the points.
+    The limiter bounds u at all the points.
     """
-    solid = cells.dim == 3
-    sites = cells.volumes()
-    if solid:
-        periodic = not cells.shapes.continuous
-        sites = cells.faces(None if periodic else cells.neighbour[: cells.count] < 0)
     expressions = [fd.SpatialCoordinate(cells.mesh), function]
-    parts = cells.comm.allgather(
-        Sampler(cells, expressions, cells.element.bounded_points, on_face=solid)(sites)
-    )
+    sampler = Sampler(cells, expressions, cells.element.bounded_points, on_face=sites.on_face)
+    parts = cells.comm.allgather(sampler(sites))
     points, values = (np.concatenate(part, axis=-2) for part in zip(*parts, strict=True))
     return points, values
+
+
+def _tiled(cells: Cells, function: Function) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Collective. Points [axis, point], values and triangles on the cells, or a solid's faces."""
+    sites = cells.volumes()
+    if cells.dim == 3:
+        periodic = not cells.shapes.continuous
+        sites = cells.faces(None if periodic else cells.neighbour[: cells.count] < 0)
+    points = []
+    values: list[np.ndarray] = []
+    tiles = []
+    for kind, own in cells.by_kind(sites).items():
+        x, u = _gathered(cells, function, own)
+        numbers = sum(map(len, values)) + np.arange(u.size).reshape(u.shape)
+        tiles.append(numbers[:, cells.element.tiles(kind)].reshape(-1, 3))
+        points.append(x.reshape(len(x), -1))
+        values.append(u.ravel())
+    return np.hstack(points), np.concatenate(values), np.vstack(tiles)
 
 
 def plot(
@@ -61,12 +73,15 @@ def plot(
 ) -> Any:
     """Collective. Draw a discontinuous function as a curve, a map, or a solid's surface."""
     if axes is None:
-        axes = _pyplot().figure().add_subplot(projection="3d" if cells.dim == 3 else None)
-    points, values = _gathered(cells, function)
+        axes = (
+            _pyplot()
+            .figure()
+            .add_subplot(projection="3d" if cells.shapes.dim == 3 and cells.dim > 1 else None)
+        )
     if cells.dim == 1:
-        _draw_curve(axes, points, values, label, **style)
+        _draw_curve(axes, *_gathered(cells, function, cells.volumes()), label, **style)
     else:
-        _draw_patches(axes, points, values, cells.element.tiles, label, **style)
+        _draw_patches(axes, *_tiled(cells, function), label, **style)
     return finish(axes.figure, path, cells.comm)
 
 
@@ -82,14 +97,10 @@ def _draw_curve(
 def _draw_patches(
     axes: Any, points: np.ndarray, values: np.ndarray, tiles: np.ndarray, name: str, /, **style: Any
 ) -> None:
-    tiles = np.arange(values.size).reshape(values.shape)[:, tiles].reshape(-1, tiles.shape[1])
-    points = points.reshape(len(points), -1)
-    values = values.ravel()
     colorbar = style.pop("colorbar", True)
     if len(points) == 2:
-        triangles = np.vstack([tiles[:, [0, k - 1, k]] for k in range(2, tiles.shape[1])])
         style = {"shading": "gouraud", "rasterized": True} | style
-        artist = axes.tripcolor(*points, values, triangles=triangles, **style)
+        artist = axes.tripcolor(*points, values, triangles=tiles, **style)
     else:
         from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 

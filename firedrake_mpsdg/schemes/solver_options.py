@@ -9,10 +9,10 @@ import petsctools
 from ..errors import InputError, InputTypeError
 from ..mesh.cells import Cells
 
-#: In 3D, meshes of more cells than this get multigrid unless the user chooses.
-_MOST_DIRECT_3D = 1000
-#: Up to this many cells on one rank, PETSc's own LU is faster than MUMPS.
-_MOST_BUILT_IN = {1: float("inf"), 2: 1600, 3: 64}
+#: In 3D, more unknowns than this get multigrid unless the user chooses.
+_MOST_DIRECT_3D = 27_000
+#: Up to this many unknowns on one rank, PETSc's own LU is faster than MUMPS.
+_MOST_BUILT_IN = {1: float("inf"), 2: 14_400, 3: 1728}
 
 #: GMRES, since the matrix is not symmetric. It gives up after ten restarts.
 _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 600, "ksp_rtol": 1e-9}
@@ -70,7 +70,7 @@ def solver_options(
         del given["snes_type"]
     options = petsctools.OptionsManager(given, prefix, default_prefix="mpsdg_")
     chosen = options.parameters
-    count = cells.sum(cells.count)
+    count = cells.sum(cells.count * cells.nodes)
 
     def default(values: Mapping[str, Any]) -> None:
         for key, value in values.items():
@@ -103,8 +103,9 @@ def solver_options(
     _check_stage_is_solved(chosen, iterated)
     if chosen["pc_type"] == "mg" and str(chosen["pc_mg_levels"]) != "2":
         raise InputError(
-            f"pc_mg_levels={chosen['pc_mg_levels']!r} is not available: the two levels are DQ2 and "
-            "continuous Q1. Leave it out; the 'mg_coarse_' options govern the levels below Q1."
+            f"pc_mg_levels={chosen['pc_mg_levels']!r} is not available: the two levels are u's "
+            "space and the continuous linear one. Leave it out; the 'mg_coarse_' options govern "
+            "the levels below that."
         )
     if chosen["mat_type"] not in ("aij", "baij"):
         raise InputError(

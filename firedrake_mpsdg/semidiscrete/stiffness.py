@@ -73,7 +73,7 @@ class Stiffness:
         scaled = [part / problem.weight for part in self._parts]
         self._in_cells = problem.sampler([*scaled, Map.INVERSE], space.rule)
         self._on_walls = [
-            (problem.sampler([abs(slope) / problem.weight, Map.INVERSE], space.rule, True), walls)
+            (problem.sampler([abs(slope) / problem.weight, Map.OUTWARD], space.rule, True), walls)
             for slope, walls in slopes
         ]
 
@@ -102,22 +102,24 @@ class Stiffness:
         beta0 = over_points(np.maximum, beta0).clip(element.least_beta0 / 2)
         on_walls = np.zeros((len(cases), cells.count))
         for sampler, walls in self._on_walls:
-            slope, inverse = sampler(walls, *at)
-            per_width = np.linalg.norm(np.tensordot(element.front_normal, inverse, 1), axis=0)
+            slope, outward = sampler(walls, *at)
+            per_width = np.linalg.norm(outward, axis=0)
             rate = np.fmax.reduce(slope * per_width, axis=-1)
             rate *= PER_EIGENVALUE * element.trace_constant
             np.add.at(on_walls.T, walls.cells[0], np.nan_to_num(rate.T))
         total = on_walls
+        slopes, shares = element.slopes
         largest = np.zeros((len(cases), 3))
         for rows, (a, velocity, slope, inverse) in self._in_cells.chunks(cells.volumes(), *at):
-            inverse = inverse[:, :, 0]
+            gradients = np.tensordot(slopes, inverse[:, :, 0], 1)
+            shared = shares[:, None, None, None] * gradients
             rates = np.zeros((3, *slope.shape))
             if not is_zero(self._parts[DIFFUSION]):
-                metric = np.einsum("aicq,ajcq->ijcq", inverse, inverse)
+                metric = np.einsum("aicq,ajcq->ijcq", shared, gradients)
                 a = np.einsum("ijkcq,ijcq->kcq", a, metric) if a.ndim == 5 else a * np.trace(metric)
                 rates[DIFFUSION] = _PER_PENALTY * element.penalty_radius * beta0[rows, None] * a
             if not is_zero(self._parts[CONVECTION]):
-                speeds = abs(np.einsum("aicq,ikcq->akcq", inverse, velocity))
+                speeds = abs(np.einsum("aicq,ikcq->akcq", shared, velocity))
                 rates[CONVECTION] = PER_EIGENVALUE * element.upwind_radius * speeds.sum(axis=0)
             rates[REACTION] = PER_EIGENVALUE * abs(slope)
             # `states` has slack, so a coefficient may be undefined at its ends.
@@ -140,7 +142,7 @@ class Stiffness:
         if is_zero(velocity):
             return np.inf
         problem = self._space.problem
-        a = a if a.ufl_shape else a * ufl.Identity(self._cells.dim)
+        a = a if a.ufl_shape else a * ufl.Identity(self._cells.shapes.dim)
         sampler = problem.sampler([a, velocity, problem.weight], self._space.rule)
         worst = [0.0]
         for _, (tensor, v, weight) in sampler.chunks(

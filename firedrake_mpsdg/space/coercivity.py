@@ -7,11 +7,13 @@ Let G(u) be what a cell's polynomial adds to the factor of [u] in the bilinear f
 
 With a nearly singular A that turns within the cell, some u has almost no energy there and b is
 huge. Such modes do not fit together from cell to cell, so the mesh needs no such penalty. For them
-the inequality is relaxed, by adding to the energy the cell's mean diffusion along each of its axes,
-scaled to the size of A at each point. Stability is then searched for, not assured.
+the inequality is relaxed, by adding to the energy the cell's mean diffusion along each of its
+edges, scaled to the size of A at each point. Stability is then searched for, not assured.
 """
 
 import numpy as np
+
+from ..element import Element
 
 #: Each cell's share of β0 is at least this.
 LEAST_SHARE = 1.0
@@ -99,14 +101,13 @@ def beta1_factor(corners: np.ndarray) -> np.ndarray:
     return np.interp(distortion, _DISTORTIONS, [1.0, _LEAST_BETA1_FACTOR])
 
 
-def beta1_skew_factor(inverse: np.ndarray, normal: np.ndarray) -> np.ndarray:
-    """How much of β1 a face takes, from the inverse Jacobians [axis, component, face, point].
+def beta1_skew_factor(element: Element, inverse: np.ndarray, outward: np.ndarray) -> np.ndarray:
+    """How much of β1 a face takes, from `Map.INVERSE` and `Map.OUTWARD` at its points.
 
-    `normal` is the reference one. Where one width along the true normal passes several cells
-    sideways, the second derivative along it is mostly one along the face, and as many times larger
-    than the cell can control.
+    Where one width along the normal passes several cells sideways, the second derivative along it
+    is mostly one along the face, and as many times larger than the cell can control.
     """
-    step = np.einsum("aifq,ifq->afq", inverse, np.tensordot(normal, inverse, 1))
-    across = np.tensordot(normal, step, 1)
-    passed = (abs(step - np.multiply.outer(normal, across)).sum(axis=0) / across).max(axis=-1)
-    return 1 / np.maximum(passed, 1)
+    slopes, shares = element.slopes
+    step = np.tensordot(slopes, np.einsum("aifq,ifq->afq", inverse, outward), 1)
+    passed = np.tensordot(shares, abs(step), 1) / (outward**2).sum(axis=0) - 1
+    return 1 / np.maximum(passed.max(axis=-1), 1)

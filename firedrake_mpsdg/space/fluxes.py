@@ -48,6 +48,7 @@ class Fluxes:
     def __init__(self, problem: ConvectionDiffusionProblem, method: DDG, clip: bool) -> None:
         self._u, self._method, cells = problem.u, method, problem.cells
         self.n = fd.FacetNormal(cells.mesh)
+        self._surface = cells.is_surface
         self.limits = (fd.Constant(0.0), fd.Constant(0.0)) if clip else None
         self.width, self.penalty, self.curvature = (FacetField(cells) for _ in range(3))
         self.peaks, self.least_speed = [fd.Constant(0.0) for _ in range(PEAKS)], fd.Constant(0.0)
@@ -73,6 +74,10 @@ class Fluxes:
         self.diffusivity = one_sided(diffusivity, self.inward, self._u)
         vars(self).pop("diffusive_weights", None)
 
+    def normal(self, side: str | None) -> Any:
+        """The normal that points out of "+". On a surface it turns, to lie in that side's cell."""
+        return -self.n("-") if self._surface and side == "-" else _restrict(self.n, side and "+")
+
     def clip(self, state: Any) -> Any:
         if self.limits is None:
             return state
@@ -93,7 +98,7 @@ class Fluxes:
 
     def conormal(self, states: tuple[Any, Any], side: str | None) -> Any:
         """A n for one side's material, averaged over two states."""
-        n = _restrict(self.n, side and "+")
+        n = self.normal(side)
         if not depends_on(self.diffusivity, self._u):
             return _restrict(self.diffusivity, side) * n
         first, second = (self.at(self.diffusivity, state, side) for state in states)
@@ -111,7 +116,8 @@ class Fluxes:
             conormal = self.conormal(traces, "+")
             return ufl.dot(conormal, n), dict.fromkeys(SIDES, conormal / 2)
         near, far = (self.conormal(traces, side) for side in SIDES)
-        a, b = (ufl.max_value(ufl.dot(conormal, n), 0) for conormal in (near, far))
+        a = ufl.max_value(ufl.dot(near, n), 0)
+        b = ufl.max_value(ufl.dot(far, self.normal("-")), 0)
         total = ufl.conditional(a + b > 0, a + b, 1)
         return 2 * a * (b / total), {"+": b / total * near, "-": a / total * far}
 
@@ -137,18 +143,26 @@ class Fluxes:
 
     def bend(self, w: Any, side: str) -> Any:
         """One side's part of the jump in second derivatives."""
-        (delta, weights), n = self.diffusive_weights, self.n("+")
-        left = delta * n if self._method.variant == "normal" else weights["+"] + weights["-"]
-        return ufl.dot(left, ufl.grad(ufl.grad(w))(side) * n)
+        delta, weights = self.diffusive_weights
+        return self.across(ufl.grad(ufl.grad(w))(side), side, delta, weights["+"] + weights["-"])
+
+    def across(self, hessian: Any, side: str, delta: Any, conormal: Any) -> Any:
+        """A Hessian between the normal and the conormal.
+
+        The two sides of a surface share no conormal, so there δ n stands in, as in the paper.
+        """
+        n = self.normal(side)
+        left = delta * n if self._method.variant == "normal" or self._surface else conormal
+        return ufl.dot(left, hessian * n)
 
     def convective(self, inside: Any, outside: Any, sides: tuple[str | None, str | None]) -> Any:
         """The Lax–Friedrichs flux out of the first side."""
-        n = _restrict(self.n, sides[0])
         materials = self._flux_sides if sides[0] else (None,)
 
         def normal(vector: Any, state: Any, side: str | None) -> Any:
             side = side if side in materials else materials[0]
-            return ufl.dot(self.at(vector, state, side, clip=not self.linear_flux), n)
+            value = self.at(vector, state, side, clip=not self.linear_flux)
+            return ufl.dot(value, self.normal(side))
 
         mean = (normal(self.flux, inside, sides[0]) + normal(self.flux, outside, sides[1])) / 2
         if is_zero(self.velocity):

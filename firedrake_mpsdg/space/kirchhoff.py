@@ -120,11 +120,12 @@ class Kirchhoff:
 
     def on_facet(self, v: Any) -> tuple[Any, Any]:
         """The diffusive flux into the first side, and the interface correction."""
-        fluxes, n = self._fluxes, self._fluxes.n("+")
+        fluxes = self._fluxes
+        n = {side: fluxes.normal(side) for side in SIDES}
         terms, shares = self._terms(fluxes.inward), {"+": 0.5, "-": 0.5}
         if fluxes.layered:
             # As for the harmonic mean, but with each material's A averaged over the range of u.
-            near, far = (sum(k(s) * dot(b(s) * n, n) for _, b, k in terms) for s in SIDES)
+            near, far = (sum(k(s) * dot(b(s) * n[s], n[s]) for _, b, k in terms) for s in SIDES)
             first = ufl.conditional(near + far > 0, far / (near + far), 0.5)
             shares = {"+": first, "-": 1 - first}
         inflow = correction = ufl.zero()
@@ -132,13 +133,13 @@ class Kirchhoff:
             for side in SIDES:
                 material = side if fluxes.layered else "+"
                 w = {s: self._nodal(potential, material, s) for s in SIDES}
-                jump, bend = (w["-"].derivative(k) - w["+"].derivative(k) for k in (0, 2))
-                conormal = shares[side] * (part(material) * n)
-                delta = dot(conormal, n)
-                left = delta * n if self._method.variant == "normal" else conormal
+                jump = w["-"].derivative(0) - w["+"].derivative(0)
+                conormal = shares[side] * (part(material) * n[side])
+                delta = dot(conormal, n[side])
+                bends = {s: fluxes.across(w[s].derivative(2), s, delta, conormal) for s in SIDES}
                 inflow += delta * fluxes.penalty.expression("+") * jump
                 inflow += dot(conormal, w[side].derivative(1))
-                inflow += fluxes.curvature.expression("+") * dot(left, bend * n)
+                inflow += fluxes.curvature.expression("+") * (bends["-"] - bends["+"])
                 correction -= jump * dot(conormal, ufl.grad(v)(side))
         return inflow, correction
 

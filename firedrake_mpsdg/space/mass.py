@@ -7,7 +7,15 @@ import numpy as np
 from .._types import Expr
 from ..element import Rule
 from ..mesh.cells import Cells, Field
+from ..pointwise.dependencies import nodes
+from ..pointwise.leaves import is_cellwise
 from ..pointwise.sampler import Map, Sampler
+from ..pointwise.separation import varies_in_space
+
+
+def _is_cellwise(weight: Expr, cells: Cells) -> bool:
+    placed = [node for node in nodes(weight) if varies_in_space(node, None)]
+    return all(is_cellwise(node, cells) for node in placed)
 
 
 class Mass:
@@ -16,16 +24,28 @@ class Mass:
     Attributes
     ----------
     weights : Field
-        ∫ M v for each basis function v. With Gauss points it is the whole, diagonal, matrix.
+        ∫ M v for each basis function v. With Gauss points on cubes it is the whole matrix.
+    dense : bool
+        Whether each cell needs an inverse of its own.
+    reference : array or None
+        If M is constant in each cell and the cells are affine, all have one matrix up to a factor.
+        The inverse is then this array times the inverse of `weights`.
     """
 
     def __init__(self, cells: Cells, weight: Expr, rule: Rule) -> None:
         self.cells = cells
         self.rule = rule
-        self.diagonal = cells.element.is_collocated(rule)
+        self._diagonal = cells.element.is_collocated(rule)
         self.weights = Field(cells, cells.nodes)
         self._sampler = Sampler(cells, [weight, Map.MEASURE], rule)
         self._basis = cells.element.basis(rule.in_cell)
+        self.reference: np.ndarray | None = None
+        # The paper's element comes here only with Lobatto's rule, which is for study, not speed.
+        plain = self._diagonal or cells.element.has_test_sets
+        if not plain and _is_cellwise(weight, cells) and cells.shapes.affine:
+            matrix = self._basis.T * rule.cell_weights @ self._basis
+            self.reference = np.linalg.inv(matrix / matrix.sum(axis=1, keepdims=True))
+        self.dense = not self._diagonal and self.reference is None
         self.refresh()
 
     def densities(self) -> Iterator[tuple[slice, np.ndarray]]:
@@ -37,23 +57,24 @@ class Mass:
         """Collective. Take in the present values of M."""
         cells = self.cells
         basis = self._basis
-        self._inverse = np.empty((0 if self.diagonal else cells.count, cells.nodes, cells.nodes))
+        self._inverse = np.empty((cells.count if self.dense else 0, cells.nodes, cells.nodes))
         for rows, density in self.densities():
             weights = density * self.rule.cell_weights
-            self.weights.owned[rows] = weights if self.diagonal else weights @ basis
-            if not self.diagonal:
+            self.weights.owned[rows] = weights if self._diagonal else weights @ basis
+            if self.dense:
                 self._inverse[rows] = np.linalg.inv(basis.T @ (weights[:, :, None] * basis))
         self.weights.exchange()
 
     def inverse(self, cells: np.ndarray | slice) -> np.ndarray:
-        """The inverse on some owned cells: [cell, node] if diagonal, else [cell, node, node]."""
-        return 1 / self.weights.owned[cells] if self.diagonal else self._inverse[cells]
+        """On owned cells: the inverse [cell, node, node] if `dense`, else that of `weights`."""
+        return self._inverse[cells] if self.dense else 1 / self.weights.owned[cells]
 
     def solve(self, residual: np.ndarray) -> np.ndarray:
         """The inverse times an array [owned cell, node]."""
-        if self.diagonal:
-            return residual / self.weights.owned
-        return (self._inverse @ residual[:, :, None])[:, :, 0]
+        if self.dense:
+            return (self._inverse @ residual[:, :, None])[:, :, 0]
+        lumped = residual / self.weights.owned
+        return lumped if self.reference is None else lumped @ self.reference.T
 
     def total(self, values: np.ndarray) -> float:
         """Collective. ∫ M u for nodal values [owned cell, node]."""

@@ -26,7 +26,12 @@ def _is_continuous(node: Expr, cells: Cells) -> bool:
 
 
 def may_jump(expression: Expr, cells: Cells, u: Function) -> bool:
-    """Whether the two sides of a facet may see different values for one and the same u."""
+    """Whether the two sides of a facet may see different values for one and the same u.
+
+    On a surface they may see different parts of a vector or a tensor, since their planes differ.
+    """
+    if cells.is_surface:
+        return True
     for node in nodes(expression):
         if isinstance(node, (classes.Condition, classes.Grad)):
             if any(varies_in_space(part, u) for part in nodes(node)):
@@ -74,7 +79,7 @@ class Staircase:
 
     def __init__(self, cells: Cells) -> None:
         self._cells = cells
-        dim = cells.dim
+        dim = cells.shapes.dim
         space = fd.VectorFunctionSpace(cells.mesh, cells.constants.ufl_element(), dim=dim + 1)
         #: The centre and then 1 in those cells; zeros in the others.
         self.function = fd.Function(space)

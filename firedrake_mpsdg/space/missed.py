@@ -35,17 +35,17 @@ def _size(coefficient: Expr) -> Expr:
 
 
 def _nearby(cells: Cells, values: np.ndarray) -> np.ndarray:
-    """Collective. The largest value within `dim` facets of each cell."""
+    """Collective. The largest value in the cells around each."""
     field = Field(cells, 1)
     beyond = cells.neighbour[: cells.count]
-    for _ in range(cells.dim):
+    for _ in range(cells.element.facets_round_a_vertex):
         field.owned[:, 0] = values
         values = np.where(beyond < 0, -np.inf, field.exchange()[beyond, 0]).max(axis=1)
         values = np.maximum(values, field.owned[:, 0])
     return values
 
 
-def _means(parts: Parts, rule: np.ndarray, count: int) -> np.ndarray:
+def _means(parts: Parts, rule: np.ndarray | float, count: int) -> np.ndarray:
     """The mean and the harmonic mean in each site."""
     weights = parts.measure * rule
     values = parts.values
@@ -92,7 +92,7 @@ class MissedFeatures:
         """Collective. For each owned cell, how much a thin feature matters; else zero."""
         problem = self._problem
         cells = problem.cells
-        refiner = Refiner(cells, size, False, unknown=problem.u, time=problem.t)
+        refiner = Refiner(cells, size, None, unknown=problem.u, time=problem.t)
         found = refiner.refine(cells.volumes(), _TOLERANCE, u, time)
         thin = np.zeros(cells.count)
         rows = found.rows
@@ -100,15 +100,16 @@ class MissedFeatures:
             return thin
         parts = found.parts
         subdivision = found.subdivision
-        nodal = found.whole.values[:, subdivision.is_node]
+        at_nodes = problem.sampler([size], cells.element.nodes)
+        nodal = np.nan_to_num(at_nodes(found.sites, u, time)[0], posinf=0, neginf=0)
         fitted = subdivision.evaluate(parts.places, nodal[parts.site])
         _, misfit = found.extremes(abs(parts.values - fitted))
         low, high = found.extremes(parts.values)
         exact = _means(parts, subdivision.full_weights, len(rows))
-        seen = _means(found.whole, subdivision.weights, len(rows))
+        seen = _means(found.plain, 1.0, len(rows))
         effect = (abs(exact - seen) / np.maximum(np.maximum(exact, seen), _TINY)).max(axis=0)
         # The median in a cell is the material that fills most of it.
-        (values,) = problem.sampler([size], cells.element.nodes)(cells.volumes(), u, time)
+        (values,) = at_nodes(cells.volumes(), u, time)
         usual = np.nan_to_num(np.median(values, axis=1))
         peak = high > _STANDS_OUT * _nearby(cells, usual)[rows]
         dip = _STANDS_OUT * low < -_nearby(cells, -usual)[rows]

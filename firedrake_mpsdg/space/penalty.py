@@ -43,7 +43,9 @@ class Penalty:
             self._dirichlet[cells.index(walls)] = isinstance(condition, Dirichlet)
         fluxes.width.set(width := self._widths())
         self._thin = width.max(axis=1) > coercivity.THIN * width.min(axis=1)
-        self._beta1 = method.beta1 * (self._taper() if method.beta0 is None else 1)
+        self._beta1 = method.beta1_on(cells.element) * (
+            self._taper() if method.beta0 is None else 1
+        )
         self.interfaces = Interfaces(problem, fluxes.inward)
         self._known: list[tuple[np.ndarray, np.ndarray]] = []
         if not is_zero(problem.diffusivity):
@@ -54,7 +56,7 @@ class Penalty:
         problem, cells, points = self._problem, self._cells, self._rule
         fluxes = self._fluxes.with_diffusivity(diffusivity)
         v, a = fd.TestFunction(cells.space), fluxes.cell_diffusivity
-        a = a if a.ufl_shape else a * ufl.Identity(cells.dim)
+        a = a if a.ufl_shape else a * ufl.Identity(cells.shapes.dim)
         delta, weights = fluxes.diffusive_weights
         slope, bend = ufl.dot(weights["+"], ufl.grad(v)("+")), fluxes.bend(v, "+")
         parts = [Factors(slope), Factors(bend), delta, Map.MEASURE]
@@ -93,12 +95,12 @@ class Penalty:
             cells.volumes()
         )
         own = np.concatenate([coercivity.beta1_factor(corners) for _, (corners,) in chunks])
-        chunks = self._problem.sampler([Map.INVERSE], cells.element.nodes, True).chunks(
-            cells.faces()
-        )
-        normal = cells.element.front_normal
+        sampler = self._problem.sampler([Map.INVERSE, Map.OUTWARD], cells.element.nodes, True)
         skew = np.concatenate(
-            [coercivity.beta1_skew_factor(inverse, normal) for _, (inverse,) in chunks]
+            [
+                coercivity.beta1_skew_factor(cells.element, *values)
+                for _, values in sampler.chunks(cells.faces())
+            ]
         )
         own = np.minimum(own[:, None], skew.reshape(self._inner.shape))
         return np.minimum(own, self._beyond(own))
@@ -173,7 +175,7 @@ class Penalty:
         cells, parts = self._cells, []
         for _, (a,) in self._tensor.chunks(self._tensor.enough(cells.volumes()), state, time):
             mix = 1 + np.random.default_rng(0).random((*a.shape[:2], a.shape[-1]))
-            parts.append(np.einsum("ijcq,ijq->c", a, mix + 8 * np.eye(cells.dim)[:, :, None]))
+            parts.append(np.einsum("ijcq,ijq->c", a, mix + 8 * np.eye(len(a))[:, :, None]))
         shape = np.concatenate(parts)
         largest, valid = cells.max(shape), not cells.any(~(shape >= 0))
         return shape / largest if valid and 0 < largest < np.inf else None
@@ -182,10 +184,20 @@ class Penalty:
         cells, rule, element = self._cells, self._rule, self._cells.element
         slopes = np.array([element.basis(rule.in_cell, order) for order in element.gradient])
         products = np.einsum("q,aqi,bqj->abqij", rule.cell_weights, slopes, slopes)
-        on_axes = np.einsum("aaqij->aqij", products)
-        traces = np.array([element.basis(rule.on_face, o) for o in Factors.orders(cells.dim)])
-        to_own = element.node_orders[cells.frames.inverse[cells.frames.of_face]]
-        traces = traces[:, :, to_own].transpose(2, 1, 0, 3)  # [face, point, order, node]
+        tangents, *ends = element.edges
+        on_edges = np.einsum("ea,eb,abqij->eqij", tangents, tangents, products)
+        frames = cells.frames
+        traces = np.array(  # [face, point, order, node]
+            [
+                [
+                    element.basis(rule.on_face[frames.kind[frame]], orders)[:, to_own]
+                    for orders in Factors.orders(cells.dim)
+                ]
+                for frame, to_own in zip(
+                    frames.of_face, element.node_orders[frames.inverse[frames.of_face]], strict=True
+                )
+            ]
+        ).swapaxes(1, 2)
 
         width, curvature = self._fluxes.width.get(), self._fluxes.curvature.get()
         slope = (1 + self._method.correction) * np.where(self._inner, 1.0, 2.0)
@@ -202,7 +214,10 @@ class Penalty:
                 metric *= volume[:, None, None]
                 energy = np.tensordot(metric, products, 3)
                 size = np.trace(a) / np.maximum(np.trace(a).sum(axis=1, keepdims=True), 1e-300)
-                extra = np.tensordot(np.einsum("caaq,cp->cap", metric, size), on_axes, 2)
+                along = abs(
+                    np.einsum("eab,cabq->ceq", ends[0][:, :, None] * ends[1][:, None], metric)
+                )
+                extra = np.tensordot(along.sum(axis=2)[:, :, None] * size[:, None], on_edges, 2)
                 faces = cells.both_sides(volumes.cells[0, rows])
                 first, second, delta, area = (
                     part.reshape(*part.shape[:-2], len(volume), element.face_count, -1)
@@ -212,7 +227,7 @@ class Penalty:
                     delta, 1e-14 * abs(a).max(axis=(0, 1, 3))[:, None, None] + 1e-300
                 )
                 factors = slope[rows, :, None] * first - curvature[rows, :, None] * second
-                factors *= np.sqrt(counts[rows, :, None] * area * rule.face_weights)
+                factors *= np.sqrt(counts[rows, :, None] * area * rule.weights(on_face=True))
                 g = (factors / np.sqrt(delta)).transpose(2, 3, 1, 0) @ traces
                 g = np.nan_to_num(g.reshape(-1, len(volume), cells.nodes).swapaxes(0, 1))
                 result[:, rows] = coercivity.needed_shares(

@@ -45,9 +45,12 @@ class _Part:
         self.formula = formula
         self.moves = depends_on(formula, problem.t)
         self.inputs = inputs(formula, besides=[problem.t])
-        self.refiner: Refiner | None = None
-        if may_hide_features(formula, problem.u):
-            self.refiner = Refiner(problem.cells, formula, sites.on_face, time=problem.t)
+        #: One for each kind of site, with those sites; none if there is nothing to search for.
+        self.refiners = [
+            (Refiner(problem.cells, formula, kind, time=problem.t), kind, own)
+            for kind, own in problem.cells.by_kind(sites).items()
+            if may_hide_features(formula, problem.u) and problem.cells.any(len(own))
+        ]
         #: Which sites are replaced, and by what; empty until any is.
         self.functions: list[Function] = []
         #: The range of the formula in the sites that were last cut up.
@@ -73,24 +76,34 @@ class _Part:
 
     def integrate(self, time: float, name: str | None, means_only: bool) -> None:
         """Collective. Look for features, and project the formula where there are any."""
-        assert self.refiner
         cells = self._cells
         matters = _MATTERS_IF_MOVING if self.moves else _MATTERS
-        found = self.refiner.refine(self._sites, _ACCURACY * matters, 0.0, time)
-        if name and cells.sum(found.unseen.sum()) > _MOST_UNSEEN * found.size:
-            where = cells.locate_largest(self._sites[found.rows], found.unseen)
-            warn(
-                f"{name} has more fine features than could be integrated, as in {where}, so its "
-                "mass may be wrong. Refine the mesh, or give its cell means as a DG0 Function."
-            )
-        if not self.functions and cells.sum(abs(found.missed).sum()) > matters * found.size:
+        found = {
+            kind: refiner.refine(sites, _ACCURACY * matters, 0.0, time)
+            for refiner, kind, sites in self.refiners
+        }
+        size = sum(own.size for own in found.values())
+        for own in found.values():
+            if name and cells.sum(own.unseen.sum()) > _MOST_UNSEEN * size:
+                where = cells.locate_largest(own.sites, own.unseen)
+                warn(
+                    f"{name} has more fine features than could be integrated, as in {where}, so "
+                    "its mass may be wrong. Refine the mesh, or give its cell means as a DG0 "
+                    "Function."
+                )
+        missed = sum(abs(own.missed).sum() for own in found.values())
+        if not self.functions and cells.sum(missed) > matters * size:
             self.activate()
         if self.functions:
-            self.range = Limits(cells.min(found.parts.values), cells.max(found.parts.values))
-            wanted = abs(found.missed) > _SITE_SHARE * matters * found.size
-            self._project(found, wanted, means_only)
+            self.range = EMPTY
+            self.functions[0].dat.data[:] = 0
+            for kind, own in found.items():
+                self.range |= cells.min(own.parts.values), cells.max(own.parts.values)
+                self._project(own, kind, abs(own.missed) > _SITE_SHARE * matters * size, means_only)
 
-    def _project(self, found: Refinement, wanted: np.ndarray, means_only: bool) -> None:
+    def _project(
+        self, found: Refinement, kind: int | None, wanted: np.ndarray, means_only: bool
+    ) -> None:
         """Replace the formula in the `wanted` sites by its projection, scaled into its range."""
         cells = self._cells
         weights = found.moments(found.whole)[wanted]
@@ -98,22 +111,24 @@ class _Part:
         low, high = (end[wanted, None] for end in found.extremes(found.parts.values))
         mean = (values * weights).sum(axis=1, keepdims=True) / weights.sum(axis=1, keepdims=True)
         low, high = np.minimum(low, mean), np.maximum(high, mean)
-        reach = values - mean
-        room = values.clip(low, high) - mean
+        # The scheme takes the projection at the points of its rule.
+        at_points = values @ cells.element.site_basis(kind).T
+        reach = at_points - mean
+        room = at_points.clip(low, high) - mean
         theta = np.divide(room, reach, out=np.ones_like(reach), where=room != reach)
         scale = 0.0 if means_only else theta.min(axis=1, keepdims=True)
-        values = mean + scale * reach
-        values = values.clip(low, high)
+        values = mean + scale * (values - mean)
+        if cells.element.is_collocated(cells.element.rule):
+            values = values.clip(low, high)
 
-        sites = self._sites[found.rows[wanted]]
+        sites = found.sites[wanted]
         numbers = sites.cells[0]
         frames = sites.frames[0]
         column = cells.element_faces(numbers, frames) if sites.on_face else np.zeros_like(numbers)
         replaced, projection = (function.dat.data for function in self.functions)
-        replaced[:] = 0
         replaced.reshape(cells.count, *self.functions[0].ufl_shape)[numbers, column] = 1
         # A wall's values are the same all the way across its cell.
-        values = values[:, cells.element.face_node] if sites.on_face else values
+        values = values if kind is None else values @ cells.element.extension(kind).T
         nodes = numbers[:, None] * cells.nodes + cells.element.node_orders[frames]
         projection.reshape(-1, *self.functions[1].ufl_shape)[nodes, column[:, None]] = values
 
@@ -156,7 +171,7 @@ class Subgrid:
                     if is_placed(in_t, u):
                         in_t, formula = _moving(in_t * formula, u)
                     self._parts.append(_Part(problem, in_u * in_t, formula, sites))
-        self._searched = [part for part in self._parts if part.refiner]
+        self._searched = [part for part in self._parts if part.refiners]
         self._first = np.nan  # the time of the first search
         self._looked = np.nan  # that of the last search for features that move
         self._time = np.nan  # the time for which the moving parts hold

@@ -9,6 +9,7 @@ Osher's; the schemes with more stages are as in Ketcheson (doi:10.1137/07070485X
 """
 
 import functools
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -68,6 +69,14 @@ class Tableau:
     def ssp_coefficient(self) -> float:
         """A step is a convex combination of forward Euler steps of at most dt over this."""
         return min((1 - sum(others.values())) / b for b, others in self.stages if b)
+
+    @functools.cached_property
+    def order(self) -> int:
+        """The order on linear problems: how many terms of the exponential series a step has."""
+        z = np.polynomial.Polynomial([0.0, 1.0])
+        series = self.run(z**0, lambda k, y: z * y)[-1].coef
+        exact = [1 / math.factorial(k) for k in range(len(series))]
+        return int(np.argmin([*np.isclose(series, exact), False])) - 1
 
     def amplification(self, z: np.ndarray) -> np.ndarray:
         """The factor by which one step multiplies a mode with dt L = z."""

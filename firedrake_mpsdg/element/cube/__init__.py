@@ -1,1 +1,1 @@
-"""Intervals, quadrilaterals and hexahedra. Face 2a + s of [0, 1]^d lies at coordinate a = s."""
+"""Quadratics on the cube [0, 1]^d, whose face 2a + s lies at coordinate a = s."""

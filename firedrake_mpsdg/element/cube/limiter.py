@@ -4,8 +4,8 @@ from importlib import resources
 
 import numpy as np
 
+from ..points import tensor
 from ..quadrature import gauss, lobatto
-from .grids import tensor
 
 #: Halvings of each axis for "everywhere", by dimension. The enclosure is then within 4^-depth of
 #: the cell's variation.
@@ -56,6 +56,7 @@ def limiter_source(dim: int, bounds_at: str, lobatto_points: int, centred: bool)
 #define LONGEST {max(map(max, sizes))}
 #define GAMMA {_GAMMA}
 #define DEPTH {_DEPTH[dim] if bounds_at == "everywhere" else 0}
+#define LEAST_WEIGHT 0
 #define PROBES {len(probes)}
 static const int grid_size[GRIDS][DIM] = {_braces(sizes)};
 static const double grid[GRIDS][DIM][LONGEST] = {_braces(grids)};

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from ...pointwise.graph import PLACE, STAGE, Graph
+from ...pointwise.graph import PLACE, POINT, STAGE, Graph
 
 #: The cost of each operation, in multiplications. Library functions cost `_LIBRARY`.
 _COSTS = dict.fromkeys(("add", "sub", "mul", "fabs", "min", "max", "less", "at_most", "equal"), 1)
@@ -16,15 +16,16 @@ _LIBRARY = 200
 _NEVER = 10**7
 
 
-def choose_stored(graph: Graph, roots: Sequence[int], load_cost: int) -> list[int]:
+def choose_stored(graph: Graph, roots: Sequence[int], load_cost: int, points: int) -> list[int]:
     """The nodes to keep in memory for each site, so that loads and arithmetic cost the least.
 
     This is a minimum cut. Each fixed node is "at hand" in the kernel or not, and "computed" there
     or not. A computed node needs its operands at hand; one at hand but not computed is loaded.
+    One that varies within the site costs as much at each of its `points`.
     """
     changing = graph.needed(roots, stop=lambda node: not graph.varies[node] & STAGE)
-    wanted = [node for node in changing if graph.varies[node] == PLACE]
-    fixed = [node for node in graph.needed(wanted) if graph.varies[node] == PLACE]
+    wanted = [node for node in changing if graph.varies[node] & ~POINT == PLACE]
+    fixed = [node for node in graph.needed(wanted) if graph.varies[node]]
     if not fixed:
         return []
     source, sink = 0, 1
@@ -34,8 +35,9 @@ def choose_stored(graph: Graph, roots: Sequence[int], load_cost: int) -> list[in
     for node in fixed:
         operation = graph.nodes[node][0]
         computed = at_hand[node] + 1
-        cost = _NEVER if operation == "leaf" else _COSTS.get(operation, _LIBRARY)
-        edges += [(at_hand[node], computed, load_cost), (computed, sink, cost)]
+        times = points if graph.varies[node] & POINT else 1
+        cost = _NEVER if operation == "leaf" else times * _COSTS.get(operation, _LIBRARY)
+        edges += [(at_hand[node], computed, times * load_cost), (computed, sink, cost)]
         edges += [(computed, at_hand[k], _NEVER) for k in set(graph.operands(node)) if k in at_hand]
     tails, heads, capacities = np.array(edges, dtype=np.int32).T
     size = 2 + 2 * len(fixed)

@@ -1,6 +1,7 @@
 """One integrand as a C function on vectors, and the data that the function reads."""
 
-from collections.abc import Iterator, Sequence
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,12 @@ from ..._types import Constant, Expr, Function
 from ...element import Rule
 from ...mesh.cells import Cells, Sites
 from ...pointwise.dependencies import Changes, inputs
-from ...pointwise.graph import PLACE, STAGE, Evaluator, Key
+from ...pointwise.graph import POINT, Evaluator, Key
 from ...pointwise.leaves import Leaves, is_cellwise
 from ...pointwise.translate import Translator, Unsupported
 from .hoist import choose_stored
+from .integral import Integral
+from .loop import Looped
 from .storage import CHUNK
 from .unroll import Unrolled
 
@@ -31,8 +34,8 @@ class Kernel:
 
     Parameters
     ----------
-    sides
-        0 for cells, 1 for walls and 2 for facets.
+    sides, kind
+        0 for cells, 1 for walls and 2 for facets; and the kind of those faces.
     gather
         As in `Translator`.
     """
@@ -43,24 +46,29 @@ class Kernel:
         integrand: Expr,
         rule: Rule,
         sides: int,
+        kind: int | None,
         u: Function,
         changing: Sequence[Constant],
         *,
         gather: bool,
     ) -> None:
         self.sides = sides
-        self._nodes = cells.nodes
         self._source = source = Translator(cells, u, changing, gather)
         self._changing = [id(constant) for constant in changing]
-        unrolled = Unrolled(cells, source, integrand, rule, sides)
+        integral: Integral
+        if cells.element.has_test_sets:
+            integral = Unrolled(cells, source, integrand, rule, sides)
+        else:
+            integral = Looped(cells, source, integrand, rule, max(sides, 1), kind)
+        self._integral = integral
         self.inputs = inputs(integrand, *source.formulas.values(), besides=(u, *changing))
         for field in source.fields:
             if source.changes(field):
                 raise Unsupported(f"{type(field).__name__} of u or t")
-        self._graph = graph = unrolled.graph
-        self._roots = roots = [*unrolled.residual, unrolled.total]
+        self._graph = graph = integral.graph
+        roots = integral.roots
         #: Whether it gives zero wherever u is zero, whatever the data.
-        self.vanishes = graph.zeros(lambda key: key[0] == "u").issuperset(roots)
+        self.vanishes = integral.vanishes
         self._leaves = Leaves(cells, source, rule.at(sides > 0))
         keys = [node[1] for node in source.graph.nodes if node[0] == "leaf"]
         placed = any(key[0] == "x" and not any(key[3]) for key in keys)
@@ -68,16 +76,22 @@ class Kernel:
         #: Whether many sites are likely to have the same stored values.
         self.shared = cells.shapes.repeat and not placed
         load_cost = _SHARED_LOAD_COST if self.shared else _LOAD_COST
-        self.stored = choose_stored(graph, roots, load_cost)
-        stored = set(self.stored)
+        chosen = choose_stored(graph, roots, load_cost, integral.points)
+        stored = set(chosen)
+        self._once = [node for node in chosen if not graph.varies[node] & POINT]
+        self._at_points = [node for node in chosen if graph.varies[node] & POINT]
+        #: The node of each stored value: those of the site, and then those of each point in turn.
+        self.stored = self._once + self._at_points * integral.points
         self._body = graph.needed(roots, stop=lambda n: n in stored or not graph.varies[n])
         self._scalars = [n for n in self._body if not graph.varies[n] and graph.value(n) is None]
         self._evaluators: dict[tuple[int, ...], Evaluator] = {}
         self._evaluate_scalars = graph.evaluator(self._scalars)
         free = stored.union(n for n in self._body if not graph.varies[n])
         #: The arithmetic operations for one site.
-        self.operations = sum(
-            n not in free and graph.nodes[n][0] not in ("leaf", "neg") for n in self._body
+        self.operations = integral.operations + sum(
+            integral.points if graph.varies[n] & POINT else 1
+            for n in self._body
+            if n not in free and graph.nodes[n][0] not in ("leaf", "neg")
         )
         #: Those and the loads.
         self.cost = self.operations + load_cost * len(self.stored)
@@ -85,33 +99,36 @@ class Kernel:
     def source(self, name: str) -> str:
         """The C function; see `sweep.c` for its arguments."""
         graph = self._graph
-        text = {node: f"stored[{k}]" for k, node in enumerate(self.stored)}
-        text |= {node: f"splat(scalars[{k}])" for k, node in enumerate(self._scalars)}
-        lines: list[str] = []
-        for node in self._body:
-            operation, *operands = graph.nodes[node]
-            if node in text:
-                continue
-            if operation == "literal":
-                text[node] = f"splat({_number(operands[0])})"
-            elif operation == "leaf" and graph.varies[node] == PLACE | STAGE:
-                _, side, number = operands[0]
-                text[node] = f"u[{side * self._nodes + number}]"
-            elif operation == "leaf":
-                (_, number), _ = operands[0]
-                constant, _ = self._source.scalars[number]
-                text[node] = f"splat(changing[{self._changing.index(id(constant))}])"
-            else:
-                parts = [text[operand] for operand in operands]
-                value = f"v_{operation}({', '.join(parts)})"
-                if operation in _INFIX:
-                    value = f" {_INFIX[operation]} ".join(parts)
-                text[node] = f"t{len(lines)}"
-                lines.append(f"const vec {text[node]} = {value};")
-        lines += [f"r[{k}] = {text[node]};" for k, node in enumerate(self._roots[:-1])]
-        if self._roots[-1] != graph.zero:
-            lines.append(f"*total += {text[self._roots[-1]]};")
-        return "KERNEL({}) {{\n  {}\n}}\n".format(name, "\n  ".join(lines))
+        given = {node: f"stored[{k}]" for k, node in enumerate(self._once)}
+        for k, node in enumerate(self._at_points, len(self._once)):
+            given[node] = f"stored[{k} + {len(self._at_points)} * q]"
+        given |= {node: f"splat(scalars[{k}])" for k, node in enumerate(self._scalars)}
+        text = dict(given)
+        numbers = itertools.count()
+
+        def emit(nodes: Iterable[int]) -> list[str]:
+            lines = []
+            for node in nodes:
+                operation, *operands = graph.nodes[node]
+                if node in given or (operation == "leaf" and operands[0][0] == "u"):
+                    continue
+                if operation == "literal":
+                    text[node] = f"splat({_number(operands[0])})"
+                elif operation == "leaf":
+                    (_, number), _ = operands[0]
+                    constant, _ = self._source.scalars[number]
+                    text[node] = f"splat(changing[{self._changing.index(id(constant))}])"
+                else:
+                    parts = [text[operand] for operand in operands]
+                    value = f"v_{operation}({', '.join(parts)})"
+                    if operation in _INFIX:
+                        value = f" {_INFIX[operation]} ".join(parts)
+                    text[node] = f"t{next(numbers)}"
+                    lines.append(f"const vec {text[node]} = {value};")
+            return lines
+
+        definitions, lines = self._integral.source(self._body, text, emit)
+        return "{}KERNEL({}) {{\n  {}\n}}\n".format(definitions, name, "\n  ".join(lines))
 
     def scalars(self) -> np.ndarray:
         """The present values of the scalars, and a spare so that the array is never empty."""
@@ -139,10 +156,10 @@ class Kernel:
         self._leaves.load()
         for start in range(0, len(sites), CHUNK):
             rows = slice(start, start + CHUNK)
-            yield self._values(sites[rows], valid[rows], self._evaluators[key])
+            yield self._values(sites[rows], valid[rows], key)
         self._leaves.unload()
 
-    def _values(self, sites: Sites, valid: np.ndarray, evaluate: Evaluator) -> np.ndarray:
+    def _values(self, sites: Sites, valid: np.ndarray, which: tuple[int, ...]) -> np.ndarray:
         at = self._leaves.at(sites)
         columns = {}
 
@@ -152,12 +169,12 @@ class Kernel:
             name, column = key
             if name not in columns:
                 columns[name] = np.ascontiguousarray(np.transpose(at(name)))
-            return columns[name][column]
+            return columns[name] if column is None else columns[name][column]
 
-        found = evaluate(leaf)
-        result = np.empty((len(found), len(sites)))
-        for row, values in zip(result, found, strict=True):
-            row[:] = values
+        result = np.empty((len(which), len(sites)))
+        for row, k, values in zip(result, which, self._evaluators[which](leaf), strict=True):
+            place = k - len(self._once)
+            row[:] = values if place < 0 else values[place // len(self._at_points)]
         return result
 
 

@@ -11,6 +11,7 @@ import ufl
 
 from ... import _firedrake
 from ..._types import Expr
+from ...element.contraction import c_array
 from ...events import logged
 from ...mesh.cells import Field, Sites
 from ...pointwise.dependencies import Changes, depends_on, inputs
@@ -28,10 +29,11 @@ _AFRESH = -1
 
 
 class _Part(NamedTuple):
-    """An integrand, where it is integrated, and its place in `inflows`."""
+    """An integrand, the sites of one kind where it is integrated, and its place in `inflows`."""
 
     integrand: Expr
     sites: Sites
+    kind: int | None
     account: int
 
     @property
@@ -54,7 +56,9 @@ class TunedOperator(Operator):
         u = space.problem.u
         parts = self._parts()
         self.kernels = [
-            cheapest_kernel(cells, part.integrand, mass.rule, part.sides, u, space.changing)
+            cheapest_kernel(
+                cells, part.integrand, mass.rule, part.sides, part.kind, u, space.changing
+            )
             for part in parts
         ]
         source = self._source([part.account for part in parts])
@@ -93,7 +97,7 @@ class TunedOperator(Operator):
 
     def _parts(self) -> list[_Part]:
         """The distinct integrands. The first is the sum of all those on cells."""
-        forms = self.forms
+        cells, forms = self.cells, self.forms
         parts = []
         in_cells = ufl.zero()
         for account, form in enumerate([forms.interior, *forms.walls]):
@@ -104,8 +108,13 @@ class TunedOperator(Operator):
                 else:
                     places.setdefault(integral.integrand(), []).append(self._sites(integral))
             for integrand, sites in places.items():
-                parts.append(_Part(integrand, functools.reduce(operator.add, sites), account))
-        return [_Part(in_cells, self.cells.volumes(), 0), *parts]
+                by_kind = cells.by_kind(functools.reduce(operator.add, sites))
+                parts += [
+                    _Part(integrand, own, kind, account)
+                    for kind, own in by_kind.items()
+                    if len(by_kind) == 1 or cells.any(len(own))
+                ]
+        return [_Part(in_cells, cells.volumes(), None, 0), *parts]
 
     def _sites(self, integral: ufl.Integral) -> Sites:
         cells = self.cells
@@ -133,7 +142,7 @@ class TunedOperator(Operator):
         rests = depends_on(problem.diffusivity, problem.u) and self.kernels[0].vanishes
         settings = {
             "RESTS": int(rests),
-            "DIAGONAL": int(self.mass.diagonal),
+            "DENSE": int(self.mass.dense),
             "OTHERS": MOST_OTHERS,
             "KERNELS": len(self.kernels),
             "ACCOUNTS": len(self.inflows),
@@ -141,6 +150,8 @@ class TunedOperator(Operator):
             "FACE_KERNELS(X)": table,
         }
         kernels = "\n".join(kernel.source(f"kernel_{k}") for k, kernel in enumerate(self.kernels))
+        if self.mass.reference is not None:
+            settings["REFERENCE"] = c_array(self.mass.reference)
         return c_source(self.cells.element, settings, kernels, __package__, "sweep.c")
 
     def refresh(self, changes: Changes) -> None:
@@ -162,7 +173,7 @@ class TunedOperator(Operator):
             scalars = kernel.scalars()
         else:
             rows, sites, _ = self._schedule.of_kind(FINISH)
-            size = self.cells.nodes if self.mass.diagonal else self.cells.nodes**2
+            size = self.cells.nodes**2 if self.mass.dense else self.cells.nodes
             shared = self.cells.shapes.repeat
             parts = (sites.cells[0, k : k + CHUNK] for k in range(0, len(sites), CHUNK))
             chunks = (self.mass.inverse(part).reshape(-1, size).T for part in parts)

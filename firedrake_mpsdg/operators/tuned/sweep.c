@@ -179,7 +179,7 @@ FACE_KERNELS(VISIT)
 INLINE void screen(const struct plan *plan, const struct batch *batch, vec *b, struct findings *seen) {
   to_bernstein(b);
   vec low = b[0], high = b[0];
-  UNROLL for (int i = 1; i < NODES; i++) low = v_min(low, b[i]), high = v_max(high, b[i]);
+  UNROLL_NODES for (int i = 1; i < NODES; i++) low = v_min(low, b[i]), high = v_max(high, b[i]);
   /* Every node has a part in the middle coefficient. */
   const mask live = LANE_NUMBERS < batch->count;
   seen->broken += blend(live, b[NODES / 2] * 0, splat(0));
@@ -211,16 +211,20 @@ INLINE void finish_group(const struct plan *plan, const struct batch *batch, dou
   const struct numbers *numbers = plan->numbers;
   const double *column = plan->workspace + batch->place[0];
   const size_t columns = plan->columns;
-  const vec *inverse = stored_for(plan, KERNELS, DIAGONAL ? NODES : NODES * NODES, batch);
+  const vec *inverse = stored_for(plan, KERNELS, DENSE ? NODES * NODES : NODES, batch);
   vec r[NODES], x[NODES], next[NODES];
   EACH_NODE r[i] = AT(column + (NODES + i) * columns) * numbers->factor;
-#if DIAGONAL
-  EACH_NODE next[i] = inverse[i] * r[i];
-#else
+#if DENSE
   for (int j = 0; j < NODES; j++) {
     next[j] = splat(0);
     EACH_NODE next[j] += inverse[j * NODES + i] * r[i];
   }
+#elif defined(REFERENCE)
+  static const double reference[] = REFERENCE; /* see mass.py */
+  EACH_NODE r[i] *= inverse[i];
+  contract(next, r, reference, 1, 1, NODES, NODES, NODES, 1, 0);
+#else
+  EACH_NODE next[i] = inverse[i] * r[i];
 #endif
   for (int k = 0; k < OTHERS && others[k]; k++) {
     gather_group(x, others[k], batch);

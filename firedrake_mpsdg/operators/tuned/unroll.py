@@ -14,13 +14,13 @@ import numpy as np
 
 from ..._types import Expr
 from ...element import Rule
-from ...element.cube import grids
-from ...element.cube.element import Cube
 from ...element.quadrature import gauss
+from ...element.simplex import powers
 from ...mesh.cells import Cells
 from ...pointwise.graph import PLACE, STAGE, Graph, Key
 from ...pointwise.leaves import is_cellwise
-from ...pointwise.translate import Translator, Unsupported
+from ...pointwise.translate import Translator
+from .integral import Emit, factors_of_test
 
 _NODES = gauss(3).points.tolist()
 
@@ -29,33 +29,22 @@ Line = Callable[[Sequence[int], float, int], int]
 
 
 class Unrolled:
-    """The integral over one site.
+    """An `Integral` in straight-line code. Its "u" leaves are ("u", side, node).
 
-    The leaves are ("u", side, node), ("valid",) which is 0 in a lane that only fills a batch, and
-    (key, column) for a column of what `Leaves.at` gives for that key.
-
-    Attributes
-    ----------
-    residual
-        For each side and node, the integral tested with that node's basis function.
-    total
-        The integral tested with 1.
+    The roots are the integral tested with each basis function of each side, and then with 1.
     """
+
+    points = 1
+    operations = 0
 
     def __init__(
         self, cells: Cells, source: Translator, integrand: Expr, rule: Rule, sides: int
     ) -> None:
         """`sides` is 0 for a cell, 1 for a wall and 2 for a facet."""
-        if not isinstance(cells.element, Cube) or cells.element.degree != 2:
-            raise Unsupported("an element other than the quadratic cube")
         self.graph = graph = Graph()
         self._cells = cells
         self._source = source
-        geometry = source.sides[0]
-        algebra = source.algebra
-        measure = geometry.area if sides else geometry.volume
-        measure = source.graph("mul", measure, source.graph.leaf(("weight",), PLACE))
-        factors = source.by_test(algebra.multiply(source(integrand)[0], algebra.of(measure)))
+        factors = factors_of_test(source, integrand, sides > 0)
         order = source.graph.needed(factors.values())
         along = list(zip(*rule.line, strict=True))
         # The front face lies at 1 on the first axis.
@@ -74,8 +63,19 @@ class Unrolled:
                 # What crosses an interior facet brings in no mass.
                 if sides < 2 and not any(orders):
                     totals.append(image[node])
-        self.total = graph.sum(totals)
-        self.residual = self._transpose(seeds, max(sides, 1))
+        total = graph.sum(totals)
+        self.roots = [*self._transpose(seeds, max(sides, 1)), total]
+        self.vanishes = graph.zeros(lambda key: key[0] == "u").issuperset(self.roots)
+
+    def source(self, body: list[int], text: dict[int, str], emit: Emit) -> tuple[str, list[str]]:
+        for side in (0, 1):
+            for k, leaf in enumerate(self._nodes(self.graph, side), side * self._cells.nodes):
+                text[leaf] = f"u[{k}]"
+        *residual, total = self.roots
+        lines = emit(body) + [f"r[{k}] = {text[node]};" for k, node in enumerate(residual)]
+        if total != self.graph.zero:
+            lines.append(f"*total += {text[total]};")
+        return "", lines
 
     def _nodes(self, graph: Graph, side: int) -> list[int]:
         return [graph.leaf(("u", side, k), PLACE | STAGE) for k in range(self._cells.nodes)]
@@ -121,7 +121,7 @@ class Unrolled:
         return graph.leaf((key, column if pointwise else 0), varies)
 
     def _power_series(self, series: Sequence[int], x: float, order: int) -> int:
-        factors = grids.powers(np.array([x]), len(series) - 1, order)[0]
+        factors = powers(np.array([[x]]), len(series) - 1, [order])[0]
         return self.graph.dot(series, map(self.graph.literal, factors))
 
     def _transpose(self, seeds: dict[int, list[int]], sides: int) -> list[int]:

@@ -7,13 +7,14 @@ import numpy as np
 
 from ...bounds.ledger import Ledger
 from ...errors import InputError, StepError
+from ...mesh.cells import Cells
 from ...proof import Proof
 from ...schemes.base import Step
 from ...schemes.explicit import Explicit
 from ...semidiscrete.failures import Outgrown, Rejected
 from ...semidiscrete.ready import Ready, Window
 from ...semidiscrete.state import State
-from ...semidiscrete.stiffness import PER_EIGENVALUE, REACTION
+from ...semidiscrete.stiffness import CONVECTION, PER_EIGENVALUE, REACTION
 from ...semidiscrete.system import System
 from ...stability.rounding import on_grid
 from ..stretch import Stretch
@@ -33,6 +34,23 @@ _OF_REACTION = 0.1 * PER_EIGENVALUE
 _GROWTH = 1.25
 #: Rounding down to this grid costs a percent on average.
 _PER_OCTAVE = 32
+#: With so few cells across the mesh, even the longest wave has an error in space as large as that
+#: in time.
+_COARSEST = 4
+
+
+def _part_for_order(cells: Cells, order: int) -> float:
+    """Collective. The part of convection's stable step that keeps the mesh's order of accuracy.
+
+    That step goes as h, so its error goes as h to the scheme's `order`. On a mesh of a higher order
+    it must shrink faster. The limit from diffusion goes as h², which is fast enough.
+    """
+    wanted = cells.element.degree + 1
+    # Who picks forward Euler does not ask for accuracy.
+    if order == 1 or order >= wanted:
+        return 1.0
+    across = cells.sum(cells.count) ** (1 / cells.dim)
+    return min(_COARSEST / across, 1.0) ** (wanted / order - 1)
 
 
 class ByStability(TimeController):
@@ -53,6 +71,7 @@ class ByStability(TimeController):
         self._prove = prove
         self._proof = Proof(system, scheme.tableau.ssp_coefficient, prove)
         self.dt = given or math.inf
+        self._for_order = _part_for_order(system.cells, scheme.tableau.order)
         self._sized = False
         self._steps = 0
 
@@ -123,8 +142,13 @@ class ByStability(TimeController):
 
     def _chosen(self, ready: Ready) -> float:
         stable = self._scheme.stable_step(ready, 0.0)
-        reaction = self._scheme.limit.rates.largest[:, REACTION].max()
+        rates = self._scheme.limit.rates.largest
+        reaction = rates[:, REACTION].max()
         accurate = _OF_REACTION / reaction if reaction else math.inf
+        if self._for_order < 1 and (convection := rates[:, CONVECTION].max()):
+            # This would be the limit if there were nothing but convection.
+            alone = stable * rates.sum(axis=1).max() / convection
+            accurate = min(accurate, _MARGIN * self._for_order * alone)
         dt = on_grid(min(_MARGIN * stable, accurate), _PER_OCTAVE)
         proven = self._proof.largest_step
         if 0 < proven < dt and (self._prove or proven >= _CHEAP_PROOF * stable):
