@@ -5,8 +5,9 @@ That is sum factorisation. Outputs whose first tables are equal share the work o
 
 import hashlib
 import math
-from collections.abc import Hashable, Mapping, Sequence
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,31 +47,60 @@ class Contraction:
     Attributes
     ----------
     arrays
-        The name of the C array that holds each output.
+        The C array that holds each output.
     """
 
-    def __init__(self, root: str, tables: Mapping[Hashable, Sequence[np.ndarray]]) -> None:
-        self.arrays: dict[Hashable, str] = {}
+    def __init__(self, root: str, tables: Mapping[Any, Sequence[np.ndarray]]) -> None:
         self.root = root
-        self._passes: dict[tuple[str, int, bytes], _Pass] = {}
+        self.arrays: dict[Any, str] = {}
+        self._passes: list[_Pass] = []
         self._definitions: dict[str, str] = {}
-        for key, own in tables.items():
-            source = root
-            shape = [table.shape[1] for table in own]
+        if tables:
+            first = next(iter(tables.values()))
+            shape = [table.shape[1] for table in first]
             # The factor that shrinks the values most comes first. On a face, it is the normal one.
-            for k in sorted(range(len(own)), key=lambda k: len(own[k]) / own[k].shape[1]):
-                table = own[k]
-                if len(table) == shape[k] and np.allclose(table, np.eye(shape[k]), 0, 1e-13):
-                    continue
-                target = f"{root}_{len(self._passes)}"
-                step = _Pass(source, target, table, math.prod(shape[:k]), math.prod(shape[k + 1 :]))
-                source = self._passes.setdefault((source, k, table.tobytes()), step).target
-                shape[k] = len(table)
-            self.arrays[key] = source
+            self._plan(
+                root,
+                shape,
+                sorted(range(len(shape)), key=lambda k: len(first[k]) / shape[k]),
+                tables,
+            )
+
+    def _plan(
+        self,
+        source: str,
+        shape: list[int],
+        left: list[int],
+        tables: Mapping[Any, Sequence[np.ndarray]],
+    ) -> None:
+        """Apply the factors that are `left` to `source`, which has this shape."""
+        if not left:
+            self.arrays |= dict.fromkeys(tables, source)
+            return
+        k, *later = left
+        outer, inner = math.prod(shape[:k]), math.prod(shape[k + 1 :])
+        groups: dict[bytes, dict[Any, Sequence[np.ndarray]]] = defaultdict(dict)
+        for key, own in tables.items():
+            groups[own[k].tobytes()][key] = own
+        stacked: int | None = None
+        for group in groups.values():
+            table = next(iter(group.values()))[k]
+            if np.array_equal(table, np.eye(shape[k])):
+                target = source
+            elif stacked is None or outer > 1:
+                stacked = len(self._passes)
+                target = f"{self.root}_{stacked}"
+                self._passes.append(_Pass(source, target, table, outer, inner))
+            else:
+                # One tall table keeps more sums under way at once than several short ones.
+                step = self._passes[stacked]
+                target = f"({step.target} + {len(step.table) * inner})"
+                self._passes[stacked] = step._replace(table=np.vstack([step.table, table]))
+            self._plan(target, [*shape[:k], len(table), *shape[k + 1 :]], later, group)
 
     @property
     def operations(self) -> int:
-        return sum(step.outer * step.table.size * step.inner for step in self._passes.values())
+        return sum(step.outer * step.table.size * step.inner for step in self._passes)
 
     @property
     def definitions(self) -> str:
@@ -79,34 +109,32 @@ class Contraction:
 
     def declarations(self) -> list[str]:
         """Those of all the arrays but `root`."""
-        passes = self._passes.values()
-        return [
-            f"vec {step.target}[{step.outer * len(step.table) * step.inner}];" for step in passes
-        ]
+        return [f"vec {p.target}[{p.outer * len(p.table) * p.inner}];" for p in self._passes]
 
     def forward(self) -> list[str]:
         """Statements that fill the `arrays` from `root`."""
-        return [self._call(step, False, False) for step in self._passes.values()]
+        return [
+            self._call(step, step.target, step.source, step.table, False) for step in self._passes
+        ]
 
     def backward(self) -> list[str]:
         """Statements that set `root` to the sum of the transposes, applied to the `arrays`."""
         written = set(self.arrays.values())
         lines = []
-        for step in reversed(self._passes.values()):
-            lines.append(self._call(step, True, step.source in written))
+        for step in reversed(self._passes):
+            lines.append(
+                self._call(step, step.source, step.target, step.table.T, step.source in written)
+            )
             written.add(step.source)
         return lines
 
-    def _call(self, step: _Pass, transposed: bool, add: bool) -> str:
-        table, definition = c_table(step.table)
+    def _call(self, step: _Pass, to: str, source: str, values: np.ndarray, add: bool) -> str:
+        table, definition = c_table(values)
         self._definitions[table] = definition
-        rows, columns = step.table.shape
-        shape = (columns, rows, 1, columns) if transposed else (rows, columns, columns, 1)
-        numbers = [str(int(number)) for number in (step.outer, step.inner, *shape, add)]
+        numbers = [str(int(number)) for number in (step.outer, step.inner, *values.shape, add)]
         # One function serves each shape, which keeps the code small and quick to compile.
         name = "_".join(["contract", *numbers])
         body = f"contract(to, from, table, {', '.join(numbers)});"
         head = f"static void {name}(vec *to, const vec *from, const double *table)"
         self._definitions[name] = _once(name, f"{head} {{ {body} }}")
-        to, source = (step.source, step.target) if transposed else (step.target, step.source)
         return f"{name}({to}, {source}, {table});"

@@ -128,11 +128,10 @@ class Simplex:
 
     @functools.cached_property
     def bounded_points(self) -> np.ndarray:
-        """The nodes of every usual variant, and the quadrature points in the cell and on faces."""
+        """The nodes of every usual variant, and the quadrature points of the faces."""
         dim, degree = self.dim, self.degree
         on_face = barycentric(exact_to(dim - 1, 2 * degree).points)
         parts = [self.nodes, lattice(dim, degree), lattice(dim, degree, "gll")]
-        parts.append(exact_to(dim, 2 * degree).points)
         parts += [on_face @ np.array(face) for face in itertools.combinations(vertices(dim), dim)]
         return distinct(np.vstack(parts))
 

@@ -52,7 +52,7 @@ class Looped:
         self._tests = {
             key: image[node]
             for key, node in factors.items()
-            if image[node] != graph.zero and self._exists(key[1])
+            if image[node] != graph.zero and self._degree_left(key[1]) >= 0
         }
         self._derivatives: dict[Polynomial, dict[Orders, int]] = defaultdict(dict)
         self.roots = list(self._tests.values())
@@ -63,27 +63,29 @@ class Looped:
         self.vanishes = not formulas and graph.zeros(lambda k: k[0] == "u").issuperset(self.roots)
         self.roots += formulas
         self._forward = {
-            polynomial: self._contraction(f"d{number}", list(leaves))
+            polynomial: Contraction(f"d{number}", {o: self._tables(o, leaves[o]) for o in leaves})
             for number, (polynomial, leaves) in enumerate(self._derivatives.items())
             if not self._varies_by_point(polynomial)
         }
         self._backward = [
-            self._contraction(f"r{side}", [orders for own, orders in self._tests if own == side])
+            Contraction(f"r{side}", {o: self._tables(o) for own, o in self._tests if own == side})
             for side in range(sides)
         ]
         self.operations = sum(c.operations for c in [*self._forward.values(), *self._backward])
 
-    def _exists(self, orders: Orders) -> bool:
+    def _degree_left(self, orders: Orders) -> int:
         element = self._cells.element
-        return element.degree_left(element.degree, orders) >= 0
+        return element.degree_left(element.degree, orders)
 
     def _varies_by_point(self, polynomial: Polynomial) -> bool:
         _, formula = polynomial
         return formula is not None and bool(self.graph.varies[formula] & POINT)
 
-    def _contraction(self, root: str, wanted: list[Orders]) -> Contraction:
-        element = self._cells.element
-        return Contraction(root, {key: element.factor_bases(self._rules, key) for key in wanted})
+    def _tables(self, orders: Orders, leaf: int | None = None) -> list[np.ndarray]:
+        """For a `leaf` that is the same at all points, they have one row."""
+        tables = self._cells.element.factor_bases(self._rules, orders)
+        whole = leaf is None or self.graph.varies[leaf] & POINT
+        return tables if whole else [table[:1] for table in tables]
 
     def _image(self, roots: list[int], nodal: int | None = None) -> dict[int, int]:
         """Copy part of the integrand's graph. In a formula, `nodal` replaces the unknown."""
@@ -103,12 +105,14 @@ class Looped:
 
     def _derivative(self, side: int, orders: Orders, formula: int | None = None) -> int:
         graph = self.graph
-        if not self._exists(orders):
+        if self._degree_left(orders) < 0:
             return graph.zero
         if formula is not None:
             nodal = graph.leaf(("u", side), PLACE | STAGE | NODE)
             formula = self._image([formula], nodal)[formula]
-        return graph.leaf(("u", (side, formula), orders), PLACE | STAGE | POINT)
+        # On a simplex, the highest derivatives are constant.
+        by_point = self._degree_left(orders) > 0 or self._varies_by_point((side, formula))
+        return graph.leaf(("u", (side, formula), orders), PLACE | STAGE | POINT * by_point)
 
     def _leaf(self, key: Key, varies: int) -> int:
         graph, cells = self.graph, self._cells
@@ -132,19 +136,19 @@ class Looped:
         self._definitions: list[str] = []
         for side in range(self._sides):
             text[graph.leaf(("u", side), PLACE | STAGE | NODE)] = f"u[{side} * NODES + j]"
-        lines = emit(node for node in body if not graph.varies[node] & (POINT | NODE))
+        from_u = graph.reached_from(lambda key: key[0] == "u")
+        once = [node for node in body if not graph.varies[node] & (POINT | NODE)]
+        lines = emit(node for node in once if node not in from_u)
         for polynomial, contraction in self._forward.items():
             lines += self._interpolate(polynomial, contraction, text, emit)
+        lines += emit(node for node in once if node in from_u)
         for side, contraction in enumerate(self._backward):
             lines += [
-                f"vec r{side}[NODES] = {{}}, total{side} = {{}};",
+                f"vec r{side}[NODES]{'' if contraction.arrays else ' = {}'}, total{side} = {{}};",
                 *contraction.declarations(),
             ]
-        lines += [
-            f"for (int q = 0; q < {self.points}; q++) {{",
-            *self._at_point(body, text, emit),
-            "}",
-        ]
+        lines.append(f"for (int q = 0; q < {self.points}; q++) {{")
+        lines += [*self._at_point(body, text, emit), "}"]
         for side, contraction in enumerate(self._backward):
             lines += contraction.backward()
             lines.append(f"settle(r + {side} * NODES, r{side}, total{side});")
@@ -161,9 +165,12 @@ class Looped:
     def _nodal_values(
         self, name: str, polynomial: Polynomial, text: dict[int, str], emit: Emit
     ) -> list[str]:
-        """Statements for `name_base`, the first nodal value, and the array `name` of all less it."""
+        """Statements for `name_base`, the first nodal value, and `name`, all values less it."""
         side, formula = polynomial
-        lines = [f"vec {name}[NODES];", "for (int j = 0; j < NODES; j++) {"]
+        lines = [
+            f"vec {name}[NODES];",
+            f"{'' if formula else 'UNROLL_NODES '}for (int j = 0; j < NODES; j++) {{",
+        ]
         if formula is None:
             lines.append(f"{name}[j] = u[{side} * NODES + j];")
         else:
@@ -174,7 +181,7 @@ class Looped:
             *lines,
             "}",
             f"const vec {name}_base = {name}[0];",
-            f"for (int j = 0; j < NODES; j++) {name}[j] -= {name}_base;",
+            f"EACH_NODE {name}[i] -= {name}_base;",
         ]
 
     def _interpolate(
@@ -184,7 +191,8 @@ class Looped:
         name = contraction.root
         for orders, leaf in self._derivatives[polynomial].items():
             array = contraction.arrays[orders]
-            text[leaf] = f"{array}[q]" if any(orders) else f"({name}_base + {array}[q])"
+            value = f"{array}[{'q' if self.graph.varies[leaf] & POINT else 0}]"
+            text[leaf] = value if any(orders) else f"({name}_base + {value})"
             if array == name and polynomial[1] is None:
                 # At the nodes themselves, a tiny value must not be lost beside the base.
                 text[leaf] = f"u[{polynomial[0]} * NODES + q]"
@@ -214,7 +222,7 @@ class Looped:
         name = f"d{list(self._derivatives).index(polynomial)}"
         lines = self._nodal_values(name, polynomial, text, emit)
         for orders, leaf in self._derivatives[polynomial].items():
-            table = self._table(tensor(*self._cells.element.factor_bases(self._rules, orders)))
+            table = self._table(tensor(*self._tables(orders)))
             text[leaf] = f"{name}_{leaf}"
             lines += [
                 f"vec {text[leaf]} = {'splat(0)' if any(orders) else f'{name}_base'};",

@@ -222,7 +222,7 @@ INLINE void finish_group(const struct plan *plan, const struct batch *batch, dou
 #elif defined(REFERENCE)
   static const double reference[] = REFERENCE; /* see mass.py */
   EACH_NODE r[i] *= inverse[i];
-  contract(next, r, reference, 1, 1, NODES, NODES, NODES, 1, 0);
+  contract(next, r, reference, 1, 1, NODES, NODES, 0);
 #else
   EACH_NODE next[i] = inverse[i] * r[i];
 #endif
