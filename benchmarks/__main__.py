@@ -9,7 +9,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-PARTS = ("steps", "roofline", "scaling", "accuracy", "paper_runs", "long_times")
+PARTS = ("steps", "elements", "roofline", "scaling", "accuracy", "paper_runs", "long_times")
 
 
 def main() -> None:
@@ -22,7 +22,7 @@ def main() -> None:
     if len(options.parts) == 1:
         del sys.argv[1:]  # or PETSc takes them for its own options
         with tempfile.TemporaryDirectory() as empty:
-            if options.parts == ["steps"]:  # which times the compiler
+            if options.parts[0] in ("steps", "elements"):  # which time the compiler
                 os.environ["PYOP2_CACHE_DIR"] = empty
             importlib.import_module(f"{__package__}.{options.parts[0]}").main(options.quick)
         return

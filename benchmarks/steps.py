@@ -1,5 +1,6 @@
 """A whole limited step against three plain assemblies, and against the bare scheme."""
 
+import functools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -17,12 +18,16 @@ from .timing import print_table, side_by_side
 
 #: Around the jump. Zero would let the sweep skip more cells with the limiter than without.
 _FLOOR = 0.125
+HEADER = ["problem", "3 assemblies, ms", "limited step, ms", "speed-up"]
+HEADER += ["cost of bounds, Gaussian", "cost of bounds, jump", "set-up, s", "first use adds, s"]
 
 
-def make_problem(mesh: Any, nonlinear: bool, rough: bool = False) -> ConvectionDiffusionProblem:
+def make_problem(
+    mesh: Any, nonlinear: bool, rough: bool = False, degree: int = 2
+) -> ConvectionDiffusionProblem:
     """A full tensor, and a Gaussian or a ball of ones."""
     x = fd.SpatialCoordinate(mesh)
-    u = fd.Function(fd.FunctionSpace(mesh, "DG" if len(x) == 1 else "DQ", 2))
+    u = fd.Function(fd.FunctionSpace(mesh, "DG" if mesh.ufl_cell().is_simplex else "DQ", degree))
     tensor = fd.Constant(np.ones((len(x), len(x))) + np.diag(np.arange(len(x)) > 0))
     squared = sum((part - 0.5) ** 2 for part in x)
     return ConvectionDiffusionProblem(
@@ -42,15 +47,19 @@ def _three_assemblies(problem: ConvectionDiffusionProblem) -> Callable[[], objec
     return lambda: [assemble(tensor=residual) for _ in range(3)]
 
 
-def _row(name: str, mesh: Any, nonlinear: bool, steps: int, rounds: int) -> list[object]:
+def measured_row(
+    name: str, mesh: Any, nonlinear: bool, steps: int, rounds: int, degree: int = 2
+) -> list[object]:
+    """The entries of `HEADER` for one problem."""
+    make = functools.partial(make_problem, mesh, nonlinear, degree=degree)
     start = time.perf_counter()
-    MPSStepper(make_problem(mesh, nonlinear), bounds=(0, 1)).advance()
+    MPSStepper(make(), bounds=(0, 1)).advance()
     first, start = time.perf_counter() - start, time.perf_counter()
-    problem = make_problem(mesh, nonlinear)
+    problem = make()
     steppers = [MPSStepper(problem, bounds=(0, 1))]
     setup = time.perf_counter() - start
     steppers += [
-        MPSStepper(make_problem(mesh, nonlinear, rough), bounds=(_FLOOR * rough, 1), limit=limit)
+        MPSStepper(make(rough), bounds=(_FLOOR * rough, 1), limit=limit)
         for rough, limit in ((False, False), (True, True), (True, False))
     ]
     tasks = [_three_assemblies(problem)]
@@ -108,11 +117,9 @@ def main(quick: bool = False) -> None:
         ("nonlinear, Gmsh, 30,000 cells", lambda: plate_mesh(0.008, OUTPUT), True, 50),
         ("linear, 1D, 200 cells", lambda: unit_mesh(200, 1), False, 2000),
     ]
-    header = ["problem", "3 assemblies, ms", "limited step, ms", "speed-up"]
-    header += ["cost of bounds, Gaussian", "cost of bounds, jump", "set-up, s", "first use adds, s"]
     chosen = cases[-1:] if quick else cases
-    rows = [_row(name, mesh(), *settings, rounds) for name, mesh, *settings in chosen]
-    print_table("A step against Firedrake's assembly", header, rows)
+    rows = [measured_row(name, mesh(), *settings, rounds) for name, mesh, *settings in chosen]
+    print_table("A step against Firedrake's assembly", HEADER, rows)
     if not quick:
         header = ["what changes at each step", "advance(), ms", "against 3 assemblies"]
         print_table("Changing coefficients, distorted 128×128", header, _changing(128, 3))

@@ -8,12 +8,13 @@ from support import ROOT
 
 
 def test_the_tables_are_printed(capsys):
-    from benchmarks import roofline, steps
+    from benchmarks import elements, roofline, steps
 
     steps.main(quick=True)
     roofline.main(quick=True)
-    rows = [line for line in capsys.readouterr().out.splitlines() if line.startswith("| linear")]
-    assert len(rows) == 2
+    elements.main(quick=True)
+    lines = capsys.readouterr().out.splitlines()
+    assert sum(line.startswith(("| linear", "| triangle")) for line in lines) == 3
 
 
 @pytest.mark.parametrize("peer", ["fipy_volumes", "irksome_bounded", "limited_dg1"])
