@@ -158,6 +158,21 @@ class Graph:
     def dot(self, left: Iterable[int], right: Iterable[int]) -> int:
         return self.sum(self("mul", a, b) for a, b in zip(left, right, strict=True))
 
+    def copied(
+        self, source: "Graph", order: Iterable[int], leaf: Callable[[Key, int], int]
+    ) -> dict[int, int]:
+        """The images here of some nodes of `source`. `leaf(key, varies)` gives that of a leaf."""
+        image: dict[int, int] = {}
+        for node in order:
+            operation, *operands = source.nodes[node]
+            if operation == "literal":
+                image[node] = self.literal(operands[0])
+            elif operation == "leaf":
+                image[node] = leaf(operands[0], source.varies[node])
+            else:
+                image[node] = self(operation, *[image[operand] for operand in operands])
+        return image
+
     def needed(self, roots: Iterable[int], stop: Callable[[int], bool] | None = None) -> list[int]:
         """The nodes that `roots` are made from, in order, not looking beneath those in `stop`."""
         seen = set()

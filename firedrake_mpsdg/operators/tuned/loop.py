@@ -89,19 +89,14 @@ class Looped:
 
     def _image(self, roots: list[int], nodal: int | None = None) -> dict[int, int]:
         """Copy part of the integrand's graph. In a formula, `nodal` replaces the unknown."""
-        graph, source = self.graph, self._source.graph
-        image: dict[int, int] = {}
-        for node in source.needed(roots):
-            operation, *operands = source.nodes[node]
-            if operation == "literal":
-                image[node] = graph.literal(operands[0])
-            elif operation != "leaf":
-                image[node] = graph(operation, *[image[operand] for operand in operands])
-            elif operands[0][0] != "u":
-                image[node] = self._leaf(operands[0], source.varies[node])
-            else:
-                image[node] = self._derivative(*operands[0][1:]) if nodal is None else nodal
-        return image
+
+        def leaf(key: Key, varies: int) -> int:
+            if key[0] != "u":
+                return self._leaf(key, varies)
+            return self._derivative(*key[1:]) if nodal is None else nodal
+
+        source = self._source.graph
+        return self.graph.copied(source, source.needed(roots), leaf)
 
     def _derivative(self, side: int, orders: Orders, formula: int | None = None) -> int:
         graph = self.graph

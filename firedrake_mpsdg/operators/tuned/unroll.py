@@ -86,27 +86,22 @@ class Unrolled:
         """Copy some nodes of the integrand's graph for one point; `u` replaces the unknown."""
         graph = self.graph
         source = self._source.graph
-        image: dict[int, int] = {}
         values: dict[tuple[int, ...], list[int]] = {}
-        for node in order:
-            operation, *operands = source.nodes[node]
-            if operation == "literal":
-                image[node] = graph.literal(operands[0])
-            elif operation != "leaf":
-                image[node] = graph(operation, *[image[operand] for operand in operands])
-            elif operands[0][0] != "u":
-                image[node] = self._leaf(operands[0], source.varies[node], point, weight, column)
-            elif u is not None:
-                image[node] = u
-            else:
-                _, side, orders, *formula = operands[0]
-                if (key := (side, *formula)) not in values:
-                    values[key] = self._nodes(graph, side)
-                    for root in formula:
-                        where = source.needed(formula), point, weight, column
-                        values[key] = [self._image(*where, value)[root] for value in values[key]]
-                image[node] = _quadratic(graph, values[key], point, orders)
-        return image
+
+        def leaf(key: Key, varies: int) -> int:
+            if key[0] != "u":
+                return self._leaf(key, varies, point, weight, column)
+            if u is not None:
+                return u
+            _, side, orders, *formula = key
+            if (own := (side, *formula)) not in values:
+                values[own] = self._nodes(graph, side)
+                for root in formula:
+                    where = source.needed(formula), point, weight, column
+                    values[own] = [self._image(*where, value)[root] for value in values[own]]
+            return _quadratic(graph, values[own], point, orders)
+
+        return graph.copied(source, order, leaf)
 
     def _leaf(self, key: Key, varies: int, point: list[float], weight: float, column: int) -> int:
         graph = self.graph
