@@ -101,6 +101,13 @@ class Graph:
 
     def __call__(self, operation: str, *operands: int) -> int:
         """The node for an operation, simplified where that changes no rounding."""
+        # Unrolling asks for most nodes many times.
+        key = (operation, *operands)
+        if (node := self._numbers.get(key)) is None:
+            node = self._numbers[key] = self._make(operation, *operands)
+        return node
+
+    def _make(self, operation: str, *operands: int) -> int:
         values = [self.value(operand) for operand in operands]
         if None not in values:
             with np.errstate(all="ignore"):

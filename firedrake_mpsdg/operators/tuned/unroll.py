@@ -5,6 +5,7 @@ factorisation), from differences of nodal values, so that a constant has exactly
 The test side is the transpose of the same graph.
 """
 
+import functools
 import itertools
 import math
 from collections import defaultdict
@@ -116,7 +117,7 @@ class Unrolled:
         return graph.leaf((key, column if pointwise else 0), varies)
 
     def _power_series(self, series: Sequence[int], x: float, order: int) -> int:
-        factors = powers(np.array([[x]]), len(series) - 1, [order])[0]
+        factors = _powers(x, len(series) - 1, order)
         return self.graph.dot(series, map(self.graph.literal, factors))
 
     def _transpose(self, seeds: dict[int, list[int]], sides: int) -> list[int]:
@@ -138,6 +139,11 @@ class Unrolled:
                 for operand, sign in zip(operands, signs, strict=True):
                     seeds[operand].append(factor if sign > 0 else graph("neg", factor))
         return residual
+
+
+@functools.cache
+def _powers(x: float, degree: int, order: int) -> list[float]:
+    return powers(np.array([[x]]), degree, [order])[0].tolist()
 
 
 def _quadratic(graph: Graph, values: list[int], point: list[float], orders: Sequence[int]) -> int:
