@@ -14,7 +14,15 @@ Substitution = Callable[[Expr], Expr]
 
 
 class Condition:
-    """A condition on part of the boundary, named as for Firedrake's `DirichletBC`."""
+    """A condition on part of the boundary, named as for Firedrake's `DirichletBC`, or as in Gmsh.
+
+    Attributes
+    ----------
+    names
+        The parts, as the user gave them.
+    tags
+        The same as Firedrake knows them. A problem puts numbers in place of Gmsh's names.
+    """
 
     def __init__(self, sub_domain: SubDomain) -> None:
         names: list = (
@@ -22,11 +30,12 @@ class Condition:
         )
         if not names or not all(isinstance(name, (str, numbers.Integral)) for name in names):
             raise InputTypeError(
-                f"sub_domain is {sub_domain!r}; give a boundary tag, a tuple of tags, "
+                f"sub_domain is {sub_domain!r}; give a boundary's tag or name, a tuple of them, "
                 "'on_boundary', 'top' or 'bottom', as the last argument."
             )
         self.sub_domain = sub_domain
         self.names = tuple(dict.fromkeys(n if isinstance(n, str) else int(n) for n in names))
+        self.tags = self.names
 
     @property
     def data(self) -> dict[str, Expr]:
@@ -48,6 +57,12 @@ class Condition:
             setattr(result, name, value)
         return result
 
+    def with_tags(self, tags: Iterable[int | str]) -> "Condition":
+        """A copy with these `tags`."""
+        result = copy.copy(self)
+        result.tags = tuple(dict.fromkeys(tags))
+        return result
+
     def in_terms_of(self, substitute: Substitution, factor: Expr) -> "Condition":
         """The same condition for a new unknown, which is the present one divided by `factor`.
 
@@ -67,7 +82,7 @@ class Dirichlet(Condition):
     value
         A number or a scalar expression in x and t.
     sub_domain
-        A tag, a tuple of tags, "on_boundary", "top" or "bottom".
+        A tag, "on_boundary", "top", "bottom", a name that the mesh has kept from Gmsh, or a tuple.
     """
 
     @checked_keywords

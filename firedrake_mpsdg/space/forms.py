@@ -129,7 +129,7 @@ def build_forms(
     walls = []
     for wall, datum in zip(problem.bcs, data[1:], strict=True):
         integrand = on_wall(wall, datum)
-        walls.append(integrate(*[(integrand, *boundary(name)) for name in wall.names]))
+        walls.append(integrate(*[(integrand, *boundary(name)) for name in wall.tags]))
     return Forms(interior, walls, integrate((source, "cell", "everywhere")))
 
 
