@@ -153,7 +153,7 @@ def ddg_form(
     -------
     ufl.Form
         A form in `problem.u` and a test function. Integrate the mass term with
-        ``dx(degree=5)`` to conserve the same integral as the limiter.
+        ``dx(degree=2 * k)``, for u of degree k, to conserve the same integral as the limiter.
     """
     problem, limits = checked_problem(problem), checked_bounds(bounds)
     space = Discretisation(problem, checked_method(method), clip=limits.any)
