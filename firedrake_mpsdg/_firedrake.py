@@ -7,14 +7,17 @@ that it imports before it is loaded.
 import contextlib
 import ctypes
 import hashlib
+import itertools
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import FIAT
 import firedrake as fd
 import numpy as np
 import ufl
-from finat.element_factory import as_fiat_cell
+from finat.element_factory import as_fiat_cell, convert
+from finat.fiat_elements import ScalarFiatElement
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule, TensorProductQuadratureRule
 from firedrake import functionspaceimpl as impl
@@ -24,6 +27,7 @@ from gem.interpreter import evaluate
 from pyop2 import compilation, op2
 from pyop2.configuration import configuration
 from pyop2.global_kernel import compile_global_kernel
+from scipy.linalg import block_diag
 from ufl.corealg.traversal import unique_pre_traversal
 
 from ._types import Comm, Expr, Function, FunctionSpace, Mesh
@@ -42,6 +46,10 @@ _STRICT = (
 )
 #: With GCC, PYOP2_LDFLAGS ends the command that also compiles, so these are taken out of it.
 _FAST_MATH = re.compile(r"(?<!\S)(-Ofast|-f\S*math\S*)")
+#: A polynomial that is this much smaller at a rule's points than in the cell would magnify errors.
+_VISIBLE = 0.1
+#: The labels that PETSc and Firedrake put on a mesh for their own use.
+_OWN_LABELS = re.compile(r"celltype|depth|marker|\w+ Sets|(ex|in)terior_facets|pyop2_\w+")
 
 
 @contextlib.contextmanager
@@ -244,6 +252,29 @@ def boundary_tags(mesh: Mesh) -> list[int]:
     return sorted(int(tag) for tag in mesh.exterior_facets.unique_markers)
 
 
+def facet_names(mesh: Mesh) -> dict[str, set[int]]:
+    """Collective. The tags of the facets in each of Gmsh's named groups.
+
+    PETSc makes a label of each name only if asked to, and Firedrake leaves those labels alone.
+    """
+    plex = mesh.topology_dm
+    first, end = plex.getHeightStratum(1) if plex.hasLabel("Face Sets") else (0, 0)
+    found = []
+    for name in map(plex.getLabelName, range(plex.getNumLabels())):
+        if _OWN_LABELS.fullmatch(name):
+            continue
+        for tag in plex.getLabelIdIS(name).indices.tolist():
+            points = plex.getStratumIS(name, tag).indices
+            facets = points[(first <= points) & (points < end)]
+            # Refinement gives a group of cells the new facets inside them, which have no tag.
+            if len(facets) and plex.getLabelValue("Face Sets", facets[0]) == tag:
+                found.append((name, tag))
+    names: dict[str, set[int]] = {}
+    for name, tag in sorted(pair for own in mesh.comm.allgather(found) for pair in own):
+        names.setdefault(name, set()).add(tag)
+    return names
+
+
 def exterior_facets(mesh: Mesh, tag: int | None) -> tuple[np.ndarray, np.ndarray]:
     """Collective. Base cell and local facet number of the side walls with `tag`, or of all."""
     facets = mesh.exterior_facets
@@ -332,3 +363,94 @@ def vtk_file(path: str, space: FunctionSpace, mode: str) -> fd.VTKFile:
         nodes, *rest = get_topology(fd.Function(space))
         file._topology = nodes._replace(array=space.cell_node_map().values[:, order].ravel()), *rest
     return file
+
+
+class _PointElement(fd.FiniteElement):
+    """Polynomials on a simplex that are held as their values at the points of a quadrature rule."""
+
+    def __new__(cls, *_: Any) -> "_PointElement":
+        # The base class would read the arguments as a family and a cell.
+        return object.__new__(cls)
+
+    def __init__(self, cell: ufl.Cell, points: np.ndarray, weights: np.ndarray, turns: Any) -> None:
+        self.points = points
+        self.weights = weights
+        #: How the unknowns are turned in memory with each cell, as FIAT's `entity_permutations`.
+        self.turns = turns
+        self.span = _span(as_fiat_cell(cell), points, weights)
+        super().__init__("DG", cell, self.span.get_degree())
+
+    def reconstruct(self, **keywords: Any) -> "_PointElement":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _PointElement, (self.cell, self.points, self.weights, self.turns)
+
+    def __repr__(self) -> str:
+        rule = self.points.tolist(), self.weights.tolist()
+        return f"_PointElement({self.cell!r}, {rule}, {self.turns})"
+
+
+def _span(cell: Any, points: np.ndarray, weights: np.ndarray) -> FIAT.polynomial_set.PolynomialSet:
+    """As many polynomials as points, of the lowest degrees that the points can tell apart."""
+    roots = np.sqrt(abs(weights) / abs(weights).sum())
+    unseen = np.eye(len(points))
+    blocks: list[np.ndarray] = []
+    for degree in itertools.count():
+        # These are orthonormal up to one factor, and come in order of degree.
+        every = FIAT.polynomial_set.ONPolynomialSet(cell, degree)
+        (table,) = every.tabulate(points).values()
+        first = sum(block.shape[1] for block in blocks)
+        new = (table[first:] * roots / table[0, 0]) @ unseen
+        combinations, sizes, seen = np.linalg.svd(new, full_matrices=False)
+        kept = sizes > _VISIBLE
+        blocks.append(combinations.T[kept])
+        unseen -= seen[kept].T @ seen[kept]
+        if sum(map(len, blocks)) == len(points):
+            break
+    expansions = every.get_expansion_set()
+    return FIAT.polynomial_set.PolynomialSet(cell, degree, degree, expansions, block_diag(*blocks))
+
+
+@convert.register(_PointElement)
+def _convert_point_element(element: _PointElement, **_: Any) -> tuple[ScalarFiatElement, set]:
+    cell = as_fiat_cell(element.cell)
+    nodes = [FIAT.functional.PointEvaluation(cell, tuple(point)) for point in element.points]
+    entities: dict[int, dict[int, list[int]]] = {
+        dim: {number: [] for number in own} for dim, own in cell.get_topology().items()
+    }
+    entities[cell.get_dimension()][0] = list(range(len(nodes)))
+    dual = FIAT.dual_set.DualSet(nodes, cell, entities, element.turns)
+    fiat = FIAT.finite_element.CiarletElement(
+        element.span, dual, element.degree(), len(entities) - 1
+    )
+    return ScalarFiatElement(fiat), set()
+
+
+def through_points(function: Function) -> Function:
+    """Collective. The polynomial through a "Quadrature" function's values, on the same storage.
+
+    The cell is a simplex, or a product of two.
+    """
+    space = function.function_space()
+    mesh = space.mesh()
+    scalar = getattr(space.finat_element, "base_element", space.finat_element)
+    rule = scalar._rule
+    turns = None
+    with contextlib.suppress(NotImplementedError):
+        turns = None if mesh.extruded else scalar.entity_permutations
+    cells = mesh.ufl_cell().sub_cells if mesh.extruded else [mesh.ufl_cell()]
+    factors = [
+        _PointElement(cell, np.array(own.point_set.points), np.array(own.weights), turns)
+        for cell, own in zip(cells, getattr(rule, "factors", [rule]), strict=True)
+    ]
+    element = fd.TensorProductElement(*factors) if mesh.extruded else factors[0]
+    if function.ufl_shape:
+        element = function.ufl_element().reconstruct(sub_element=element)
+    nodal = fd.FunctionSpace(mesh, element)
+    if not all(mesh.comm.allgather(np.array_equal(cell_nodes(nodal), cell_nodes(space)))):
+        raise InputError(
+            f"{function.name()} has values at its quadrature points alone, in an order that we "
+            "cannot follow. Project it into a DG Function, with its own rule, and use that."
+        )
+    return fd.Function(nodal, val=function.dat, name=function.name())

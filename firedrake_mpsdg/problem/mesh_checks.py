@@ -29,7 +29,8 @@ def checked_cells(space: object) -> Cells:
     degree = int(np.clip(np.max(element.degree()), DEGREES[0], DEGREES[-1]))
     wanted = element_on(space.mesh(), degree)
     if not (
-        space.finat_element.is_dg()
+        space.finat_element is not None
+        and space.finat_element.is_dg()
         and space.finat_element.space_dimension() == wanted.node_count
         and np.all(np.array(element.degree()) == wanted.degree)
         and element.pullback.is_identity

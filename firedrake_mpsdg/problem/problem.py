@@ -8,7 +8,6 @@ import firedrake as fd
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .. import _firedrake
 from .._types import Coefficient, Constant, Expr, Function
 from ..element import Points
 from ..errors import InputError, InputTypeError, checked_keywords, real
@@ -17,6 +16,7 @@ from ..mesh.nodal import NodalValues
 from ..pointwise.dependencies import Watch, depends_on, inputs
 from ..pointwise.sampler import Sampler
 from . import coefficients
+from .boundary_names import resolved
 from .conditions import Condition, as_list
 from .initial import Projection, fingerprint, project
 from .limits import EMPTY, Limits
@@ -33,7 +33,7 @@ class ConvectionDiffusionProblem:
     Parameters
     ----------
     u : firedrake.Function
-        The unknown, in DQ2 (DG2 on intervals). Steppers update it in place.
+        The unknown, in DG or DQ of degree 1 to 4. Steppers update it in place.
     diffusivity
         A: a non-negative scalar, or a symmetric positive semi-definite matrix.
     flux
@@ -65,7 +65,7 @@ class ConvectionDiffusionProblem:
     ) -> None:
         if not isinstance(u, fd.Function):
             raise InputTypeError(
-                f"u is a {type(u).__name__}; give Function(FunctionSpace(mesh, 'DQ', 2))."
+                f"u is a {type(u).__name__}; give Function(FunctionSpace(mesh, 'DG', 2))."
             )
         if t is not None and not (isinstance(t, fd.Constant) and not t.ufl_shape):
             raise InputTypeError(f"t is a {type(t).__name__}; give a scalar Constant(start_time).")
@@ -122,22 +122,16 @@ class ConvectionDiffusionProblem:
             raise InputError(
                 f"The boundary value of {condition} depends on u. Use Neumann for that."
             )
-        return condition
+        return resolved(condition, self.cells)
 
     def _find_walls(self) -> tuple[list[Sites], Sites]:
         """Collective. The faces of each condition, and the boundary faces that have none."""
         cells = self.cells
-        known = [*_firedrake.boundary_tags(cells.mesh), *cells.whole_boundary]
         free = cells.neighbour[: cells.count] < 0
         walls = []
         for condition in self.bcs:
             parts = []
-            for name in condition.names:
-                if name not in known:
-                    raise InputError(
-                        f"{condition}: the mesh has no boundary tag {name!r}. Choose from {known}, "
-                        "or mark the boundary as a physical group in Gmsh."
-                    )
+            for name in condition.tags:
                 part = cells.walls(name)
                 parts.append(part)
                 if not cells.any(len(part)):

@@ -51,7 +51,11 @@ def _evaluable(name: str, function: Function) -> Expr:
         return function
     if _firedrake.viewed(function):
         return evaluable(name, without_views(function))
-    return _through_gauss_points(name, function)
+    own = element_on(function.function_space().mesh(), 2)
+    if own.is_collocated(own.rule):
+        return _through_gauss_points(name, function)
+    # No element of Firedrake's has its nodes at the points of these rules.
+    return _firedrake.through_points(function)
 
 
 def _through_gauss_points(name: str, function: Function) -> Expr:
