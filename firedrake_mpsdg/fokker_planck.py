@@ -12,7 +12,7 @@ from .errors import InputError, InputTypeError, checked_keywords
 from .mesh.cells import Field
 from .mesh.nodal import NodalValues
 from .pointwise.dependencies import Watch, depends_on, inputs, substitute
-from .pointwise.sampler import Sampler
+from .pointwise.sampler import Map, Sampler
 from .problem import coefficients
 from .problem.conditions import Condition, as_list
 from .problem.limits import Limits
@@ -38,7 +38,7 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
     Parameters
     ----------
     rho : firedrake.Function
-        The density, in DQ2 (DG2 on intervals). It is non-negative at its nodes and at the points
+        The density, in DG or DQ of degree 1 to 4. It is non-negative at its nodes and at the points
         written to VTK. It may be assigned to between steps.
     potential
         V: a scalar that depends on x alone. If a `Constant` or a `Function` in it is assigned to,
@@ -72,7 +72,7 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
     ) -> None:
         if not isinstance(rho, fd.Function):
             raise InputTypeError(
-                f"rho is a {type(rho).__name__}; give Function(FunctionSpace(mesh, 'DQ', 2))."
+                f"rho is a {type(rho).__name__}; give Function(FunctionSpace(mesh, 'DG', 2))."
             )
         space = rho.function_space()
         self.rho = rho
@@ -87,9 +87,12 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
             )
         self._potential = Watch(inputs(self.potential), self.cells.comm)
         self._shift = fd.Constant(0.0)
+        weight = fd.exp(self._shift - self.potential)
+        self._rule = DEFAULT_METHOD.rule(self.cells.element)
+        self._plain_mass = Mass(self.cells, fd.Constant(1.0), self._rule)
+        self._weight = weight
         self._weigh()
         u = fd.Function(space, name="u")
-        weight = fd.exp(self._shift - self.potential)
 
         def in_u(expression: Expr) -> Expr:
             return substitute(in_terms_of("A coefficient", expression, rho), rho, weight * u)
@@ -116,8 +119,7 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
             raise InputError("The initial density is negative somewhere. Give ρ ≥ 0.")
         self._state = Field(self.cells, self.cells.nodes)
         self._excess = Field(self.cells, 1)
-        mass = Mass(self.cells, fd.Constant(1.0), DEFAULT_METHOD.rule(self.cells.element))
-        self._limiter = CellLimiter(mass, DEFAULT_METHOD, "nodes")
+        self._limiter = CellLimiter(self._plain_mass, DEFAULT_METHOD, "nodes")
         self._limiter.set_bounds(Limits(0.0))
         self.write_solution()
 
@@ -128,7 +130,7 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
     def _weigh(self) -> None:
         """Collective. Take in the present potential."""
         cells = self.cells
-        (values,) = Sampler(cells, [self.potential], cells.element.nodes)(cells.volumes())
+        (values,) = Sampler(cells, [self.potential], self._rule)(cells.volumes())
         message = "The potential is NaN or infinite in {where}. Give a finite one."
         refuse_at(cells, cells.volumes(), ~np.isfinite(values).all(axis=1), message)
         low, high = cells.min(values), cells.max(values)
@@ -139,10 +141,39 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
             )
         shift = _SHIFT * round(low / _SHIFT)
         self._shift.assign(shift)
+        #: M at the points of the rule.
         self._equilibrium = np.exp(shift - values)
+        #: Where the rule's points are the nodes, ρ and u are found from each other node by node.
+        self._weighted_mass = None
+        if not cells.element.is_collocated(self._rule):
+            self._weighted_mass = Mass(cells, self._weight, self._rule)
+            (measure,) = Sampler(cells, [Map.MEASURE], self._rule)(cells.volumes())
+            self._volumes = measure * self._rule.cell_weights
+            self._basis = cells.element.basis(self._rule.in_cell)
+
+    def _density(self, u: np.ndarray) -> np.ndarray:
+        """The projection of M u by the scheme's rule, which keeps the mass of every cell."""
+        if self._weighted_mass is None:
+            return u * self._equilibrium
+        masses = u @ self._basis.T * self._equilibrium * self._volumes
+        return self._plain_mass.solve(masses @ self._basis)
+
+    def _ratio(self, rho: np.ndarray) -> np.ndarray:
+        """The inverse of `_density` for ρ ≥ 0, scaled about its mean to be non-negative too."""
+        mass = self._weighted_mass
+        if mass is None:
+            return rho / self._equilibrium
+        masses = rho @ self._basis.T * self._volumes
+        means = masses.sum(axis=1, keepdims=True) / mass.weights.owned.sum(axis=1, keepdims=True)
+        # Only the departure from the mean is solved for, since a steep M magnifies rounding.
+        change = mass.solve((masses - means * self._equilibrium * self._volumes) @ self._basis)
+        change -= mass.means(change, slice(self.cells.count))[1][:, None]
+        dip = -change.min(axis=1, keepdims=True)
+        theta = np.divide(means, dip, out=np.ones_like(dip), where=dip > means)
+        return np.maximum(means + theta * change, 0)
 
     def _divide(self, u: Function) -> None:
-        """Collective. Set `u` to ρ/M at the Gauss points, which keeps the mass of every cell."""
+        """Collective. Set `u` to ρ/M, keeping the mass of every cell."""
         cells = self.cells
         values = self.nodal.read(self.rho)
         valid = np.isfinite(values) & (values >= -ROUNDING * abs(values).max(axis=1, keepdims=True))
@@ -151,7 +182,7 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
             "`initial`."
         )
         refuse_at(cells, cells.volumes(), ~valid.all(axis=1), message)
-        self.nodal.write(u, np.maximum(values, 0) / self._equilibrium)
+        self.nodal.write(u, self._ratio(np.maximum(values, 0)))
 
     def read_solution(self) -> None:
         moved = self._potential.changes()
@@ -163,9 +194,9 @@ class FokkerPlanckProblem(ConvectionDiffusionProblem):
             self._written = self.rho.dat.data_ro.copy()
 
     def write_solution(self) -> None:
-        # M u is no polynomial, and its interpolant may dip below zero between the nodes. Scaling
-        # mends that, and keeps each cell's mass; only a run with no limiter has a negative one.
-        self._state.owned[:] = self.nodal.read(self.u) * self._equilibrium
+        # M u is no polynomial, and its projection may dip below zero. Scaling mends that, and
+        # keeps each cell's mass; only a run with no limiter has a negative one.
+        self._state.owned[:] = self._density(self.nodal.read(self.u))
         self._excess.all[:] = 0
         _, means = self._limiter.mass.means(self._state.all, slice(self.cells.count))
         self._limiter(self._state, self._excess, np.flatnonzero(means >= 0))

@@ -1,4 +1,4 @@
-"""Moves a solution from one mesh to another."""
+"""Moves a solution to another mesh or another degree."""
 
 import math
 
@@ -55,15 +55,18 @@ class _Side:
 
 def _composite(source: Cells, target: Cells) -> Rule:
     """Gauss points on as many parts of a target cell as source cells fit along it."""
+    degree = target.element.degree + max(source.element.degree, target.element.degree + 1)
+    if source.mesh is target.mesh:
+        return target.element.gauss(degree)
     fine, coarse = (
-        np.linalg.norm(cells.shapes.tangents(np.arange(cells.count)), axis=2)
-        for cells in (source, target)
+        np.linalg.norm(c.element.edges[0] @ c.shapes.tangents(np.arange(c.count)), axis=2)
+        for c in (source, target)
     )
     ratio = max(
         target.max(pick(coarse, 1)) / source.min(pick(fine, 1)) for pick in (np.min, np.max)
     )
     parts = min(max(math.ceil(ratio - _WHOLE), 1), _MOST_PARTS[target.dim])
-    return target.element.gauss(2 * target.element.degree + 1, parts)
+    return target.element.gauss(degree, parts)
 
 
 def _project(source: Probe, new: _Side, rule: Rule) -> None:
@@ -132,14 +135,16 @@ def transfer(
 ) -> Function:
     """Collective. Project `source` into `target`, keeping ∫ M u and the bounds; return `target`.
 
-    Where one mesh is a uniform refinement of the other, this is the exact L2 projection, limited,
-    and each coarse cell keeps its mass. Otherwise the mass that quadrature misses, which is of
-    third order, is shared among the cells that are away from the bounds.
+    On one mesh, or where one is a uniform refinement of the other, this is the exact L2 projection,
+    limited, and each coarse cell keeps its mass. From fine to coarse, that takes halved edges on
+    triangles and prisms, and a single halving on tetrahedra. Otherwise the mass that quadrature
+    misses, which is of the source's order, is shared among the cells that are away from the bounds.
 
     Parameters
     ----------
     source, target : firedrake.Function
-        In DQ2 (DG2 on intervals), on two meshes of one domain and one communicator.
+        In DG or DQ of degree 1 to 4, on meshes of one domain and one communicator. The degrees and
+        the cells may differ.
     bounds : pair, optional
         (lo, hi); either may be None. By default, the range of the source.
     weight
@@ -153,10 +158,10 @@ def transfer(
     for name, function in (("source", source), ("target", target)):
         if not isinstance(function, fd.Function):
             raise InputTypeError(
-                f"The {name} is a {type(function).__name__}; give a Function in DQ2."
+                f"The {name} is a {type(function).__name__}; give a Function in DG or DQ."
             )
     meshes = [function.function_space().mesh() for function in (source, target)]
-    if len({(mesh.geometric_dimension, mesh.comm.size) for mesh in meshes}) > 1:
+    if len({(m.geometric_dimension, m.topological_dimension, m.comm.size) for m in meshes}) > 1:
         raise InputError(
             "The meshes differ in dimension or communicator. Both must fill one domain."
         )

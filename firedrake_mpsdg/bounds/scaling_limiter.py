@@ -23,18 +23,18 @@ class ScalingLimiter(Limiter):
 
         u ← ū + θ (u − ū),   θ = min(1, (ū − lo) / (ū − min u), (hi − ū) / (max u − ū)).
 
-    It keeps ∫ M u in every cell, as three Gauss points a direction measure it, and third order.
+    It keeps ∫ M u in every cell, as a rule of twice the degree measures it, and the order.
 
     Parameters
     ----------
     V
-        Any variant of DQ2 (DG2 on intervals), or such a component of a mixed space.
+        Any variant of DG or DQ of degree 1 to 4, or such a component of a mixed space.
     bounds : pair
         (lo, hi); either may be None.
     weight
         M: a positive number or expression in x.
     gamma : float, optional
-        The inner point of the test sets, as for `DDG`.
+        The inner point of the test sets, as for `DDG`. Only DQ2 has them.
     bounds_at : {"nodes", "test_set", "everywhere"}
         Where the bounds hold, as for `MPSStepper`.
     """

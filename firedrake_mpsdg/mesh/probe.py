@@ -30,9 +30,9 @@ class Probe:
         numbers = np.arange(cells.count)
         self._maps = cells.shapes.coefficients(numbers, np.zeros_like(numbers)).swapaxes(0, 1)
         self._centres = self._maps[:, :, 0]
-        reach = abs(self._powers(cells.element.vertices.in_cell)).max(axis=0)[1:]
+        outline = self._powers(cells.element.lattice(cells.shapes.degree).in_cell)
         #: Half the sides of a box that holds each cell.
-        self._halves = abs(self._maps[:, :, 1:]) @ reach
+        self._halves = abs(self._maps[:, :, 1:] @ outline[:, 1:].T).max(axis=2)
         self._sizes = 2 * np.linalg.norm(self._halves, axis=1)
         self._halves += _OUTSIDE * self._sizes[:, None]
         self._tree = KDTree(self._centres)
@@ -69,8 +69,8 @@ class Probe:
         return places, misses
 
     def _nearest(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """On this rank: by how much the best cell misses each point, and the value there."""
-        misses = np.full(len(points), _OUTSIDE)
+        """On this rank: each point's distance from the nearest cell, and the value there."""
+        misses = np.full(len(points), np.inf)
         values = np.full(len(points), np.nan)
         pending = np.arange(len(points))
         tried = 0
@@ -82,18 +82,20 @@ class Probe:
             for numbers in found.T:
                 gaps = abs(points[pending] - self._centres[numbers])
                 near = (gaps <= self._halves[numbers]).all(axis=1)
-                near &= misses[pending] > _INSIDE
+                near &= misses[pending] > 0
                 if near.any():
                     rows = pending[near]
                     numbers = numbers[near]
                     places, miss = self._invert(numbers, points[rows])
                     nodal = self._values[numbers]
-                    better = miss < misses[rows]
+                    # No cell of a surface holds the point, and a large one must not win for its size.
+                    distance = np.where(miss > _INSIDE, miss * self._sizes[numbers], 0)
+                    better = (miss < _OUTSIDE) & (distance < misses[rows])
                     basis = self._cells.element.basis(places)
                     value = nodal[:, 0] + (basis * (nodal - nodal[:, :1])).sum(axis=1)
-                    misses[rows[better]] = miss[better]
+                    misses[rows[better]] = distance[better]
                     values[rows[better]] = value[better]
-            pending = pending[(misses[pending] > _INSIDE) & (distances[:, -1] <= radius)]
+            pending = pending[(misses[pending] > 0) & (distances[:, -1] <= radius)]
             tried = places_in_line[-1]
         return misses, values
 
