@@ -1,4 +1,4 @@
-"""Third-order, conservative, bound-preserving convection–diffusion for Firedrake."""
+"""High-order, conservative, bound-preserving convection–diffusion for Firedrake."""
 
 from importlib.util import find_spec as _find_spec
 

@@ -30,7 +30,7 @@ Callback = Callable[["MPSStepper"], object]
 
 
 class MPSStepper:
-    """Advances a problem's `u` in time, to third order, keeping its bounds and ∫ M u.
+    """Advances a problem's `u` in time, keeping its bounds and ∫ M u.
 
     Making a stepper limits `u`. If a step fails, `u` and `t` keep the last good one. Under MPI,
     every method is collective, and the properties may be read on any one rank.
@@ -42,7 +42,8 @@ class MPSStepper:
         (lo, hi), either of which may be None. By default, the bounds that the problem implies.
     bounds_at : {"nodes", "test_set", "everywhere"}
         The bounds hold on the γ-test sets; with "nodes" also at the nodes of `u` and at the points
-        written to VTK; with "everywhere" at every point.
+        written to VTK; with "everywhere" at every point. Only DQ2 has test sets: on any other
+        element "test_set" takes the points of "nodes", and limits by scaling alone.
     dt : float, optional
         A fixed step. By default the step is chosen, and follows the state and the coefficients.
     method : DDG
@@ -100,11 +101,13 @@ class MPSStepper:
         bounds_at = checked_bounds_at(bounds_at)
         backend = checked_backend(backend)
         stride = checked_stride(record_every)
+        # The default β1 reads as the paper's number on every element, so the one in use is saved.
+        chosen = {"beta1": method.beta1_on(problem.cells.element), "prove": bool(prove)}
         options = {
             "bounds": None if limits is None else list(limits),
             "bounds_at": bounds_at,
             "limit": bool(limit),
-            "method": dataclasses.asdict(method) | {"prove": bool(prove)},
+            "method": dataclasses.asdict(method) | chosen,
             "scheme": scheme,
         }
         memory = None if restart is None else load_into(problem, restart, options)
@@ -234,6 +237,6 @@ class MPSStepper:
         """Draw how often each cell has been limited, as `plot` draws `u`."""
         cells = self._driver.cells
         counts = as_function(cells, self._evolution.system.limiter.counts)
-        if cells.dim > 1:
+        if cells.shapes.dim > 1:
             style.setdefault("cmap", "YlOrRd")
         return plots.plot(cells, counts, "times limited", path, axes, style)

@@ -72,14 +72,14 @@ def plot(
     style: dict[str, Any],
 ) -> Any:
     """Collective. Draw a discontinuous function as a curve, a map, or a solid's surface."""
+    in_space = cells.shapes.dim == 3
     if axes is None:
-        axes = (
-            _pyplot()
-            .figure()
-            .add_subplot(projection="3d" if cells.shapes.dim == 3 and cells.dim > 1 else None)
-        )
+        axes = _pyplot().figure().add_subplot(projection="3d" if in_space else None)
+    elif in_space and axes.name != "3d":
+        raise InputError("The mesh lies in 3D. Make the axes with add_subplot(projection='3d').")
     if cells.dim == 1:
-        _draw_curve(axes, *_gathered(cells, function, cells.volumes()), label, **style)
+        draw = _draw_wire if cells.is_surface else _draw_curve
+        draw(axes, *_gathered(cells, function, cells.volumes()), label, **style)
     else:
         _draw_patches(axes, *_tiled(cells, function), label, **style)
     return finish(axes.figure, path, cells.comm)
@@ -92,6 +92,29 @@ def _draw_curve(
     x, y = (np.pad(a, ((0, 0), (0, 1)), constant_values=np.nan) for a in (points[0], values))
     axes.plot(x.ravel(), y.ravel(), **style)
     axes.set(xlabel="x", ylabel=name)
+
+
+def _draw_wire(
+    axes: Any, points: np.ndarray, values: np.ndarray, name: str, /, **style: Any
+) -> None:
+    """A mesh of intervals in the plane or in space, coloured by the values."""
+    from matplotlib.collections import LineCollection
+    from mpl_toolkits.mplot3d.art3d import Line3DCollection
+
+    colorbar = style.pop("colorbar", True)
+    limits = style.pop("vmin", None), style.pop("vmax", None)
+    ends = np.stack([points[:, :, :-1], points[:, :, 1:]]).reshape(2, len(points), -1)
+    style = {"array": (values[:, :-1] + values[:, 1:]).ravel() / 2, "linewidth": 4} | style
+    if len(points) == 2:
+        artist = axes.add_collection(LineCollection(list(ends.transpose(2, 0, 1)), **style))
+        axes.autoscale_view()
+    else:
+        artist = axes.add_collection3d(Line3DCollection(ends.transpose(2, 0, 1), **style))
+        axes.auto_scale_xyz(*points)
+    artist.set_clim(*limits)
+    axes.set_aspect("equal")
+    if colorbar:
+        axes.figure.colorbar(artist, ax=axes, label=name, shrink=0.8)
 
 
 def _draw_patches(

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, InputTypeError
 from ..problem.problem import ConvectionDiffusionProblem
 from .checkpoint import Checkpoint, read_memory
@@ -24,6 +26,14 @@ def load_into(
         raise InputError(
             "The problem is not on the checkpoint's mesh. Build u and the coefficients on "
             "checkpoint.mesh, which knows where each saved cell has gone."
+        )
+    degree = int(np.max(checkpoint.u.ufl_element().degree()))
+    if degree != problem.cells.element.degree:
+        raise InputError(
+            f"The checkpoint is of degree {degree}, but u is of degree "
+            f"{problem.cells.element.degree}. Build u in checkpoint.u.function_space(). To change "
+            "the degree, call transfer(checkpoint.u, u), set t to checkpoint.t, and leave out "
+            "restart."
         )
     memory = read_memory(checkpoint, problem.cells)
     evolution = memory["evolution"]
