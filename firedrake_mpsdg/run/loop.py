@@ -2,27 +2,40 @@
 
 import functools
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import TypeAlias, TypeVar
 
 from ..errors import InputError, InputTypeError, real
 from ..events import logged
 from ..stepping.advice import refuse_absurd_run, warn_of_many_steps
 from .driver import Driver
-from .files import checked_fields, writable
+from .files import Fields, PathLike, checked_fields, writable
 from .output_times import OutputTimes
 from .progress import Progress
 from .stops import Stops
 
+#: An end that is before the start by less than this part of it is the same time, rounded.
+_ROUNDING = 1e-12
 
-def bound_callbacks(name: str, callbacks: Any, stepper: Any) -> list[Callable[[], Any]]:
+Stepper = TypeVar("Stepper")
+#: A user's callback that has been given its stepper.
+BoundCallback: TypeAlias = Callable[[], object]
+
+
+def bound_callbacks(
+    name: str,
+    callbacks: Callable[[Stepper], object] | Iterable[Callable[[Stepper], object]] | None,
+    stepper: Stepper,
+) -> list[BoundCallback]:
     """None, one callback or several, as functions with no argument."""
     if callbacks is None:
         return []
-    several = isinstance(callbacks, Iterable) and not callable(callbacks)
-    callbacks = list(callbacks) if several else [callbacks]
-    if not all(map(callable, callbacks)):
+    if isinstance(callbacks, Iterable) and not callable(callbacks):
+        listed = list(callbacks)
+    else:
+        listed = [callbacks]
+    if not all(map(callable, listed)):
         raise InputTypeError(f"{name} is not callable; give a function f(stepper), or a list.")
-    return [functools.partial(callback, stepper) for callback in callbacks]
+    return [functools.partial(callback, stepper) for callback in listed]
 
 
 class Loop:
@@ -31,18 +44,21 @@ class Loop:
     def __init__(
         self,
         driver: Driver,
-        t_end: Any,
-        times: Any,
-        every: Any,
-        on_step: list[Callable[[], Any]],
-        on_output: list[Callable[[], Any]],
-        vtk: Any,
-        checkpoint: Any,
-        fields: Any,
+        t_end: float,
+        times: Iterable[float] | None,
+        every: float | None,
+        on_step: list[BoundCallback],
+        on_output: list[BoundCallback],
+        vtk: PathLike | None,
+        checkpoint: PathLike | None,
+        fields: Fields,
     ) -> None:
-        self._driver, evolution, comm = driver, driver.evolution, driver.cells.comm
-        self._start, self._end = real("t", evolution.problem.t), real("t_end", t_end)
-        if self._end < self._start - 1e-12 * abs(self._start):
+        evolution = driver.evolution
+        comm = driver.cells.comm
+        self._driver = driver
+        self._start = real("t", evolution.problem.t)
+        self._end = real("t_end", t_end)
+        if self._end < self._start - _ROUNDING * abs(self._start):
             raise InputError(
                 f"t_end is {self._end:g}, before t = {self._start:g}. Give the time to stop at."
             )
@@ -50,7 +66,8 @@ class Loop:
         self._times = OutputTimes(self._start, self._end, times, every, evolution.start)
         if not (on_step or on_output):
             self._times.refuse_if_absurd()
-        self._on_step, self._on_output = on_step, on_output
+        self._on_step = on_step
+        self._on_output = on_output
         self._fields = checked_fields(fields, evolution.problem.solution)
         self._checkpoint = None if checkpoint is None else writable("checkpoint", checkpoint, comm)
         self._vtk = None if vtk is None else writable("vtk", vtk, comm)
@@ -65,7 +82,7 @@ class Loop:
     @logged("MPSRun")
     def run(self, progress: bool) -> None:
         """Collective."""
-        driver, evolution = self._driver, self._driver.evolution
+        driver = self._driver
         shown = progress and driver.cells.comm.rank == 0
         meter = Progress(self._start, self._end, self._describe, shown)
         with self._stops, driver:
@@ -80,7 +97,7 @@ class Loop:
                 self._steps(meter)
                 self._save()
             finally:
-                meter.close(evolution.t)
+                meter.close(driver.evolution.t)
 
     def _check_length(self) -> None:
         """Collective. Judge the steps up to the first time at which a callback may end the run."""
@@ -91,10 +108,11 @@ class Loop:
         warn_of_many_steps(evolution, self._end)
 
     def _steps(self, meter: Progress) -> None:
-        driver, evolution, end = self._driver, self._driver.evolution, self._end
+        evolution = self._driver.evolution
+        end = self._end
         output = self._times.first_after(evolution.t)
         while not self._stops.due() and evolution.t < end:
-            driver.step(min(output, end), end)
+            self._driver.step(min(output, end), end)
             reached = evolution.t
             meter.update(reached)
             if self._on_step:
@@ -106,7 +124,7 @@ class Loop:
                 output = self._times.first_after(evolution.t)
 
     @logged("MPSCallbacks")
-    def _call(self, callbacks: list[Callable[[], Any]]) -> None:
+    def _call(self, callbacks: list[BoundCallback]) -> None:
         self._driver.publish()
         for callback in callbacks:
             try:
@@ -117,7 +135,8 @@ class Loop:
 
     def _output(self, first: bool = False) -> None:
         """Serve an output time. One that the last run ended on is not served twice."""
-        driver, t = self._driver, self._driver.evolution.t
+        driver = self._driver
+        t = driver.evolution.t
         fresh = driver.note_output() or not first
         if self._on_output and fresh:
             self._call(self._on_output)
@@ -133,5 +152,6 @@ class Loop:
             self._saved_step = steps
 
     def _describe(self) -> str:
-        evolution, (low, high) = self._driver.evolution, self._driver.recorder.last_range
+        evolution = self._driver.evolution
+        low, high = self._driver.recorder.last_range
         return f"t={evolution.t:.4g} dt={evolution.controller.dt:.2e} u=[{low:.4g}, {high:.4g}]"

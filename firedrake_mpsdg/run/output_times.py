@@ -2,13 +2,17 @@
 
 import bisect
 import math
+from collections.abc import Iterable
 from decimal import Decimal
-from typing import Any
 
 from ..errors import InputError, InputTypeError, real
 
 #: Each output costs a step and a row of the history, and perhaps a file.
 _ABSURD_COUNT = 1e7
+#: Times that differ by this part of their size are one, as a user's sum of steps rounds it.
+_ROUNDING = 1e-14
+#: `every` must be this many times that rounding, or neighbouring outputs could not be told apart.
+_LEAST_EVERY = 100
 
 
 class OutputTimes:
@@ -17,13 +21,22 @@ class OutputTimes:
     A time that only rounding keeps from `start` or `end` is taken as that.
     """
 
-    def __init__(self, start: float, end: float, times: Any, every: Any, origin: float) -> None:
-        self._start, self._end, self._origin = start, end, origin
-        self._rounding = 1e-14 * max(abs(start), abs(end))
+    def __init__(
+        self,
+        start: float,
+        end: float,
+        times: Iterable[float] | None,
+        every: float | None,
+        origin: float,
+    ) -> None:
+        self._start = start
+        self._end = end
+        self._origin = origin
+        self._rounding = _ROUNDING * max(abs(start), abs(end))
         self._every = None if every is None else real("every", every, positive=True)
         if self._every is not None and times is not None:
             raise InputError("Both times and every are given. Give one of them.")
-        if self._every is not None and self._every < 100 * self._rounding:
+        if self._every is not None and self._every < _LEAST_EVERY * self._rounding:
             raise InputError(
                 f"every is {every:g}, which is lost in t = {end:g}. Give a larger one."
             )
@@ -36,7 +49,10 @@ class OutputTimes:
         self._times = sorted(self._snapped(real("An output time", time)) for time in listed)
 
     def _snapped(self, time: float) -> float:
-        return next((e for e in (self._end, self._start) if abs(time - e) <= self._rounding), time)
+        for edge in (self._end, self._start):
+            if abs(time - edge) <= self._rounding:
+                return edge
+        return time
 
     def refuse_if_absurd(self) -> None:
         """Raise an error if `every` gives more outputs than anyone could want."""
@@ -61,6 +77,8 @@ class OutputTimes:
             return self._times[max(after - 1, 0) : after + 1]
         k = math.floor((t - self._origin) / self._every)
         # In decimals, the third multiple of 0.1 is the 0.3 that the user has in mind.
-        origin, every = Decimal(repr(self._origin)), Decimal(repr(self._every))
+        origin = Decimal(repr(self._origin))
+        every = Decimal(repr(self._every))
+        # Rounding may leave k one too low, so two more multiples are needed to pass t.
         multiples = (float(origin + (k + j) * every) for j in range(3))
         return [*map(self._snapped, multiples), self._end]

@@ -12,22 +12,26 @@ from ..stability.rough_steps import rough_steps
 from .evolution import Evolution
 from .relief import most_relief
 
-#: An explicit run of more steps than this gets a warning.
+#: An explicit run of more steps than this gets a warning, since another scheme may well be faster.
 _MANY_STEPS = 250_000
 #: So many steps take days on the smallest mesh. They come from a slip in the units or in the mesh.
 _ABSURD_STEPS = 1e10
 #: RKL2 saves at most about 400 stages in 401, which is too little beyond this many explicit steps.
 _TOO_MANY_FOR_RKL = 1e9
-#: Cells within this factor of the stiffest set the step. They are few if under this part of all.
-_AS_STIFF, _FEW = 10.0, 0.25
+#: A cell or a process within this factor of the stiffest helps to set the step: mending the others
+#: could gain no more than that.
+_AS_STIFF = 10.0
+#: If more than this part of all cells set the step, naming one of them would mislead.
+_FEW = 0.25
 
 
 def refuse_absurd_run(evolution: Evolution, t_end: float) -> None:
     """Collective. Raise an error if not even the longest steps that may come can reach `t_end`."""
-    options, controller, span = evolution.options, evolution.controller, t_end - evolution.t
+    options = evolution.options
+    span = t_end - evolution.t
     if span <= _ABSURD_STEPS * (options.dt or 0.0):
         return
-    dt = options.dt or controller.longest_step()
+    dt = options.dt or evolution.controller.longest_step()
     if not options.dt and span > _ABSURD_STEPS * dt:
         dt *= most_relief(evolution.system, evolution.t, t_end)
     if span > _ABSURD_STEPS * dt:
@@ -40,7 +44,9 @@ def refuse_absurd_run(evolution: Evolution, t_end: float) -> None:
 
 def warn_of_many_steps(evolution: Evolution, t_end: float) -> None:
     """Collective. Warn if stiffness makes an explicit run with automatic steps very long."""
-    options, dt, span = evolution.options, evolution.controller.dt, t_end - evolution.t
+    options = evolution.options
+    dt = evolution.controller.dt
+    span = t_end - evolution.t
     if options.explicit and not options.dt and span > _MANY_STEPS * dt:
         warn(
             f"This run will take about {span / dt:.2g} steps of {dt:.3g} with "
@@ -64,7 +70,8 @@ def _advice(evolution: Evolution, span: float) -> str:
 
 def _stiffest_cells(evolution: Evolution) -> str:
     """Collective. A sentence that names a cell, if only a few set the step."""
-    system, cells = evolution.system, evolution.system.cells
+    system = evolution.system
+    cells = system.cells
     rates = system.stiffness.rates(system.valid_range, system.times).cells.max(axis=0)
     stiff = np.count_nonzero(_AS_STIFF * rates >= cells.max(rates))
     if cells.sum(stiff) > _FEW * cells.sum(cells.count):
@@ -75,7 +82,9 @@ def _stiffest_cells(evolution: Evolution) -> str:
 
 def _other_schemes(evolution: Evolution, steps: float) -> str:
     """Collective. A sentence that names the schemes with long steps that can run this problem."""
-    options, system, problem = evolution.options, evolution.system, evolution.problem
+    options = evolution.options
+    system = evolution.system
+    problem = evolution.problem
     in_the_way = " and ".join(name for name in ("dt", "prove") if getattr(options, name))
     rkl_helps = (
         options.name != "rkl2"
@@ -83,11 +92,16 @@ def _other_schemes(evolution: Evolution, steps: float) -> str:
         and is_zero(derivative(problem.flux, problem.u))
         and is_symmetric(RKL2.suited(system.method))
     )
-    names = ["implicit"] * _suits_newton(evolution) + ["rkl2"] * rkl_helps
+    names = []
+    if _suits_newton(evolution):
+        names.append("implicit")
+    if rkl_helps:
+        names.append("rkl2")
     if not names:
         return ""
     choice = " or ".join(f"scheme={name!r}" for name in names)
-    choice += f" without {in_the_way}" if in_the_way else ""
+    if in_the_way:
+        choice += f" without {in_the_way}"
     rates = system.stiffness.rates(system.valid_range, system.times).largest.max(axis=0)
     if _AS_STIFF * rates[CONVECTION] > rates.sum():
         return f"Convection sets this step; if the solution changes slowly, use {choice}."

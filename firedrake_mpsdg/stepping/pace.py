@@ -2,26 +2,38 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import firedrake as fd
 import numpy as np
 import ufl
 
+from .._types import Constant, Expr, Function
 from ..pointwise.dependencies import depends_on, largest_parts, nodes, substitute
 from ..pointwise.separation import varies_in_space
 from ..semidiscrete.system import System
 from .stretch import Stretch
 from .switches import Switches
 
-#: So many steps are judged at once.
+#: So many steps are judged at once, which NumPy does at little more than the cost of one.
 _WINDOW = 16
-#: Over a step, a parabola must match each signal to this part of its range.
+#: A verdict serves until the step that is asked for has grown by this factor, so that a step that
+#: creeps up is not judged each time.
+_REJUDGED_GROWTH = 1.3
+#: A verdict reaches this part of a step further, so that rounding does not cut off its last step.
+_OVERREACH = 1e-6
+#: Over a step, a parabola must match each signal to this part of its range. A third-order
+#: scheme integrates a parabola exactly, so the rest is about its error.
 _TOLERANCE = 1e-4
+#: A misfit below this part of a signal's size is rounding, even if the signal has no range yet.
+_ROUNDING = 1e-12
 #: The point at which they are compared: no simple fraction, so that no period hides there.
 _PROBE = (3 - math.sqrt(3)) / 6
 #: A jump that `Switches` does not know is crossed by a step that has been halved this often.
 _HALVINGS = 20
+#: Halving also ends at this many units in the last place of t, which keep the samples apart.
+_LEAST_PLACES = 1e3
+#: Data that fall by this factor within the shortest step have a pole. Smooth ones hardly change.
+_FALL_FROM_POLE = 2
 #: Stages keep this many units in the last place of t away from a switch. Their times are rounded,
 #: and a kernel may round a comparison differently from NumPy.
 _CLEARANCE = 4
@@ -29,19 +41,32 @@ _CLEARANCE = 4
 _LEAST_CLEARANCE = 1e-60
 
 
-def _factors(expression: Any, t: Any, u: Any) -> Iterator[Any]:
+def _varies_by_place(expression: Expr, u: Function) -> bool:
+    return any(node is u or varies_in_space(node, u) for node in nodes(expression))
+
+
+def _factors(expression: Expr, t: Constant, u: Function) -> Iterator[Expr]:
     """The largest scalar parts that depend on t alone."""
 
-    def in_time_alone(part: Any) -> bool:
-        placed = any(node is u or varies_in_space(node, u) for node in nodes(part))
-        return part is not t and depends_on(part, t) and not placed
+    def in_time_alone(part: Expr) -> bool:
+        return part is not t and depends_on(part, t) and not _varies_by_place(part, u)
 
     return largest_parts(expression, in_time_alone)
 
 
+def _with_fronts_held(expression: Expr, t: Constant, u: Function, held: Constant) -> Expr:
+    """The expression with `held` for t in each condition that also depends on x or u."""
+    fronts = {
+        test: substitute(test, t, held)
+        for test in nodes(expression)
+        if isinstance(test, ufl.classes.Condition) and _varies_by_place(test, u)
+    }
+    return ufl.replace(expression, fronts) if fronts else expression
+
+
 def _shortest(t: float, dt: float) -> float:
-    """Where halving `dt` ends. A thousand units in the last place keep the samples apart."""
-    return max(dt / 2**_HALVINGS, 1e3 * math.ulp(t))
+    """Where halving `dt` ends."""
+    return max(dt / 2**_HALVINGS, _LEAST_PLACES * math.ulp(t))
 
 
 class Pace:
@@ -52,9 +77,12 @@ class Pace:
     """
 
     def __init__(self, system: System) -> None:
-        self._system, problem = system, system.problem
-        self._cells, t, u = problem.cells, problem.t, problem.u
-        volumes, centre = self._cells.volumes(), self._cells.element.centre
+        problem = system.problem
+        t = problem.t
+        u = problem.u
+        self._system = system
+        self._cells = problem.cells
+        volumes = self._cells.volumes()
         wholes = [(part, volumes) for part in (problem.diffusivity, problem.flux, problem.source)]
         for condition, walls in zip(problem.bcs, problem.walls, strict=True):
             wholes += [(part, walls) for part in condition.data.values()]
@@ -62,22 +90,24 @@ class Pace:
         signals = [(part, volumes) for part in factors]
         self._held = fd.Constant(0.0)
         for whole, sites in wholes:
-            fronts = {
-                test: substitute(test, t, self._held)
-                for test in nodes(whole)
-                if isinstance(test, ufl.classes.Condition)
-                and any(part is u or varies_in_space(part, u) for part in nodes(test))
-            }
-            whole = ufl.replace(whole, fronts) if fronts else whole
-            signals += [(whole, sites)] * (whole not in factors and depends_on(whole, t))
-        self._signals = [(problem.sampler([p], centre, at.on_face), at) for p, at in signals]
+            signal = _with_fronts_held(whole, t, u, self._held)
+            if signal not in factors and depends_on(signal, t):
+                signals.append((signal, sites))
+        centre = self._cells.element.centre
+        self._signals = [
+            (problem.sampler([signal], centre, sites.on_face), sites) for signal, sites in signals
+        ]
+        # The largest range that each signal has shown, summed over its points.
         self._ranges = np.zeros(len(self._signals))
         self._switches = Switches(problem)
         self.forget()
 
     def forget(self) -> None:
         """Judge the next step anew."""
-        self._until, self._asked, self._allowed = -math.inf, 0.0, 0.0
+        # The verdict: of the step `_asked`, `_allowed` follows the data up to the time `_until`.
+        self._until = -math.inf
+        self._asked = 0.0
+        self._allowed = 0.0
         self._switches.forget()
 
     def memory(self) -> list[float]:
@@ -86,7 +116,7 @@ class Pace:
 
     def restore(self, memory: list[float]) -> None:
         """Take back what `memory` gave, unless the problem has changed."""
-        if len(memory) == 3 + len(self._ranges):
+        if len(memory) == len(self.memory()):
             self._until, self._asked, self._allowed, *self._ranges[:] = memory
 
     def stretch(self, t: float, dt: float, t_end: float, run: tuple[float, float]) -> Stretch:
@@ -107,9 +137,11 @@ class Pace:
 
         reach = horizon if horizon < math.inf else t + _WINDOW * dt
         start = searched = t
+        # Stages go no further than `stop`, and the step's result counts as that at `end`.
         stop = end = t_end
         while (switch := self._switches.first(searched, reach + clearance(reach))) < math.inf:
-            before, after = switch - clearance(switch), switch + clearance(switch)
+            before = switch - clearance(switch)
+            after = switch + clearance(switch)
             if start < before:
                 dt = min(dt, before - start)
                 stop = min(before, t_end)
@@ -118,6 +150,7 @@ class Pace:
             if after < t_end and not self._is_singular(after, dt):
                 start = after
                 self._until = -math.inf
+            # The search goes on one unit in the last place later, where the next switch may be.
             searched = switch + clearance(switch) / _CLEARANCE
             if after >= t_end:
                 break
@@ -131,7 +164,7 @@ class Pace:
         for row, values in self._sampled(times):
             sizes[row] += abs(values).sum(axis=1)
         first, later = self._cells.sum(sizes).T
-        return not (first / 2 <= later).all()
+        return not (first / _FALL_FROM_POLE <= later).all()
 
     def _sampled(self, times: np.ndarray) -> Iterator[tuple[int, np.ndarray]]:
         """Collective. The number of each signal, with its values [time, point] in chunks."""
@@ -142,28 +175,42 @@ class Pace:
 
     def _longest(self, t: float, dt: float) -> float:
         """Collective. The longest step from `t` that follows the data, if it is below `dt`."""
-        if dt > 1.3 * self._asked or t + min(dt, self._allowed) > self._until:
+        if dt > _REJUDGED_GROWTH * self._asked or t + min(dt, self._allowed) > self._until:
             self._held.assign(t)
-            step, shortest = dt, _shortest(t, dt)
+            step = dt
+            shortest = _shortest(t, dt)
             while not (count := self._followed(t, step)) and step > shortest:
                 step /= 2
-            self._until, self._asked, self._allowed = t + (count + 1e-6) * step, dt, step
+            self._until = t + (count + _OVERREACH) * step
+            self._asked = dt
+            self._allowed = step
         return self._allowed if self._allowed < self._asked else math.inf
 
     def _followed(self, t: float, dt: float) -> int:
         """Collective. How many steps of the window follow the data before one does not."""
+        # The start, the middle and the probe of each step, and then the end of the last.
         times = t + dt * (np.arange(_WINDOW + 1)[:, None] + [0, 0.5, _PROBE]).ravel()[:-2]
-        start, middle = 2 * (_PROBE - 0.5) * (_PROBE - 1), 4 * _PROBE * (1 - _PROBE)
+        # Lagrange's weights at the probe, for the values at a step's start, middle and end.
+        start = 2 * (_PROBE - 0.5) * (_PROBE - 1)
+        middle = 4 * _PROBE * (1 - _PROBE)
         end = 1 - start - middle
+        # The three are parts of one array, so that one reduction serves them all.
         sums = np.zeros((len(self._signals), _WINDOW + 2))
+        misfits, ranges, sizes = _columns(sums)
         for row, values in self._sampled(times):
             # Data may be undefined beyond the end of the run.
             values = np.where(np.isfinite(values), values, np.nan)
             parabola = start * values[:-1:3] + middle * values[1::3] + end * values[3::3]
-            sums[row, :-2] += np.nansum(abs(values[2::3] - parabola), axis=1)
-            sums[row, -2] += np.nansum(np.fmax.reduce(values) - np.fmin.reduce(values))
-            sums[row, -1] += np.nansum(abs(values[0]))
-        sums = self._cells.sum(sums)
-        self._ranges = np.maximum(self._ranges, sums[:, -2])
-        allowed = _TOLERANCE * self._ranges + 1e-12 * sums[:, -1]
-        return int(np.cumprod((sums[:, :-2] <= allowed[:, None]).all(axis=0)).sum())
+            misfits[row] += np.nansum(abs(values[2::3] - parabola), axis=1)
+            ranges[row] += np.nansum(np.fmax.reduce(values) - np.fmin.reduce(values))
+            sizes[row] += np.nansum(abs(values[0]))
+        misfits, ranges, sizes = _columns(self._cells.sum(sums))
+        self._ranges = np.maximum(self._ranges, ranges)
+        allowed = _TOLERANCE * self._ranges + _ROUNDING * sizes
+        follows = (misfits <= allowed[:, None]).all(axis=0)
+        return _WINDOW if follows.all() else int(np.argmin(follows))
+
+
+def _columns(sums: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Views of each signal's misfits in the steps of the window, of its range and of its size."""
+    return sums[:, :_WINDOW], sums[:, _WINDOW], sums[:, _WINDOW + 1]

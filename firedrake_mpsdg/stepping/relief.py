@@ -1,10 +1,9 @@
 """How much less stiff a problem may become in a run, by interval arithmetic on its coefficients."""
 
-from typing import Any
-
 import numpy as np
 import ufl
 
+from .._types import Expr
 from ..mesh.cells import Sites
 from ..pointwise.dependencies import depends_on, derivative
 from ..pointwise.encloser import Encloser
@@ -21,7 +20,8 @@ def most_relief(system: System, t: float, t_end: float) -> float:
     """Collective. The largest factor by which the stable step may grow; infinity if unknown."""
     if not (system.stiffness.nonlinear or system.stiffness.changes_in_time):
         return 1.0
-    problem, volumes = system.problem, system.cells.volumes()
+    problem = system.problem
+    volumes = system.cells.volumes()
     tensor = problem.diffusivity
     velocity = derivative(problem.flux, problem.u)
     parts = [
@@ -34,6 +34,7 @@ def most_relief(system: System, t: float, t_end: float) -> float:
             inflow = system.space.fluxes.inflow(wall, clip=False)
             parts.append((DIFFUSION, derivative(inflow, problem.u), sites))
     rates = system.stiffness.rates(system.valid_range, system.times).largest.max(axis=0)
+    # The least part of its present rate that each process keeps.
     kept = np.ones_like(rates)
     for process, coefficient, sites in parts:
         if depends_on(coefficient, problem.u, problem.t):
@@ -42,7 +43,7 @@ def most_relief(system: System, t: float, t_end: float) -> float:
     return float(rates.sum()) / least if least > 0 else np.inf
 
 
-def _least_part(system: System, coefficient: Any, sites: Sites, t: float, t_end: float) -> float:
+def _least_part(system: System, coefficient: Expr, sites: Sites, t: float, t_end: float) -> float:
     """Collective. The least part of its present size that a coefficient may fall to, anywhere."""
     problem = system.problem
     fixed_bounds = system.limit and not system.policy.changes_in_time
@@ -59,10 +60,11 @@ def _least_part(system: System, coefficient: Any, sites: Sites, t: float, t_end:
     with encloser.loaded(), np.errstate(all="ignore"):
         (now,) = encloser.over(sites, np.array(system.valid_range), (t, max(t, *system.times)))
         (later,) = encloser.over(sites, np.array(reach), (t, t_end))
-        least, held = later.low, system.policy.data
+        least = later.low
+        wall_values = system.policy.data
         # Wherever u goes, the step must also suit the values that the walls hold.
-        if held.low <= held.high and not system.policy.changes_in_time:
-            for value in set(held):
+        if wall_values.low <= wall_values.high and not system.policy.changes_in_time:
+            for value in set(wall_values):
                 (there,) = encloser.over(sites, np.array([value, value]), (t, t_end))
                 least = np.fmax(least, there.low)
         parts = np.where(now.high == 0, 1.0, np.nan_to_num(least / now.high))

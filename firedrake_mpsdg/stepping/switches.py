@@ -1,12 +1,13 @@
 """Finds the times at which the data jump or have a corner, such as the 5 in `t > 5`."""
 
 import math
-from typing import Any
+from collections.abc import Callable
 
 import numpy as np
 import ufl
 from ufl import classes
 
+from .._types import Expr
 from ..pointwise.dependencies import depends_on, nodes, substitute
 from ..pointwise.encloser import Encloser
 from ..pointwise.separation import is_placed
@@ -23,7 +24,7 @@ _FINEST = 1e-70
 _ORDERINGS = (classes.LT, classes.LE, classes.GT, classes.GE)
 
 
-def _comparison(node: Any) -> Any:
+def _comparison(node: Expr) -> Expr | None:
     """The comparison by which an operation chooses between formulas, or None.
 
     UFL writes `sign` with such a comparison.
@@ -31,7 +32,8 @@ def _comparison(node: Any) -> Any:
     if isinstance(node, (*_ORDERINGS, classes.MinValue, classes.MaxValue)):
         left, right = node.ufl_operands
     elif isinstance(node, classes.Abs):
-        left, right = node.ufl_operands[0], ufl.zero()
+        (left,) = node.ufl_operands
+        right = ufl.zero()
     else:
         return None
     if any(side.ufl_shape or side.ufl_free_indices for side in (left, right)):
@@ -42,8 +44,9 @@ def _comparison(node: Any) -> Any:
 class _Comparison:
     """A comparison in t alone. It remembers how far it has been searched."""
 
-    def __init__(self, problem: ConvectionDiffusionProblem, comparison: Any) -> None:
+    def __init__(self, problem: ConvectionDiffusionProblem, comparison: Expr) -> None:
         self._cells = cells = problem.cells
+        # The comparison is the same everywhere, so one cell will do. A rank may have none.
         self._site = cells.volumes()[:1]
         # An encloser takes many ranges of u at once but only one of t, so u stands in for t.
         truth = substitute(ufl.conditional(comparison, 1, 0), problem.t, problem.u)
@@ -52,6 +55,7 @@ class _Comparison:
         self.forget()
 
     def forget(self) -> None:
+        """Drop what earlier searches found."""
         # The truth stays the same from `_since` to `_until`, and changes there if `_switches`.
         self._since = math.inf
         self._until = -math.inf
@@ -72,7 +76,7 @@ class _Comparison:
             self._switches = found < math.inf
         return self._until if self._switches and self._until <= end else math.inf
 
-    def _search(self, evaluate: Any, start: float, end: float) -> float:
+    def _search(self, evaluate: Callable[..., list[np.ndarray]], start: float, end: float) -> float:
         """Narrow the first switch down to two neighbouring floats, and return the earlier."""
         edges = np.unique(np.linspace(start, end, _PIECES + 1).clip(start, end))
         (truths,) = evaluate(self._site, edges)
@@ -98,13 +102,13 @@ class Switches:
     """
 
     def __init__(self, problem: ConvectionDiffusionProblem) -> None:
-        u, t = problem.u, problem.t
+        u = problem.u
         found = dict.fromkeys(map(_comparison, nodes(*problem.expressions)))
         self._comparisons = [
             _Comparison(problem, comparison)
             for comparison in found
             if comparison is not None
-            and depends_on(comparison, t)
+            and depends_on(comparison, problem.t)
             and not (depends_on(comparison, u) or is_placed(comparison, u))
         ]
 
