@@ -372,11 +372,13 @@ class _PointElement(fd.FiniteElement):
         # The base class would read the arguments as a family and a cell.
         return object.__new__(cls)
 
-    def __init__(self, cell: ufl.Cell, points: np.ndarray, weights: np.ndarray, turns: Any) -> None:
+    def __init__(
+        self, cell: ufl.Cell, points: np.ndarray, weights: np.ndarray, layout: Any
+    ) -> None:
         self.points = points
         self.weights = weights
-        #: How the unknowns are turned in memory with each cell, as FIAT's `entity_permutations`.
-        self.turns = turns
+        #: FIAT's `entity_dofs`, which set the order in memory; by default that of the points.
+        self.layout = layout
         self.span = _span(as_fiat_cell(cell), points, weights)
         super().__init__("DG", cell, self.span.get_degree())
 
@@ -384,11 +386,11 @@ class _PointElement(fd.FiniteElement):
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _PointElement, (self.cell, self.points, self.weights, self.turns)
+        return _PointElement, (self.cell, self.points, self.weights, self.layout)
 
     def __repr__(self) -> str:
         rule = self.points.tolist(), self.weights.tolist()
-        return f"_PointElement({self.cell!r}, {rule}, {self.turns})"
+        return f"_PointElement({self.cell!r}, {rule}, {self.layout})"
 
 
 def _span(cell: Any, points: np.ndarray, weights: np.ndarray) -> FIAT.polynomial_set.PolynomialSet:
@@ -420,7 +422,7 @@ def _convert_point_element(element: _PointElement, **_: Any) -> tuple[ScalarFiat
         dim: {number: [] for number in own} for dim, own in cell.get_topology().items()
     }
     entities[cell.get_dimension()][0] = list(range(len(nodes)))
-    dual = FIAT.dual_set.DualSet(nodes, cell, entities, element.turns)
+    dual = FIAT.dual_set.DualSet(nodes, cell, element.layout or entities)
     fiat = FIAT.finite_element.CiarletElement(
         element.span, dual, element.degree(), len(entities) - 1
     )
@@ -436,12 +438,10 @@ def through_points(function: Function) -> Function:
     mesh = space.mesh()
     scalar = getattr(space.finat_element, "base_element", space.finat_element)
     rule = scalar._rule
-    turns = None
-    with contextlib.suppress(NotImplementedError):
-        turns = None if mesh.extruded else scalar.entity_permutations
+    layout = None if mesh.extruded else scalar.entity_dofs()
     cells = mesh.ufl_cell().sub_cells if mesh.extruded else [mesh.ufl_cell()]
     factors = [
-        _PointElement(cell, np.array(own.point_set.points), np.array(own.weights), turns)
+        _PointElement(cell, np.array(own.point_set.points), np.array(own.weights), layout)
         for cell, own in zip(cells, getattr(rule, "factors", [rule]), strict=True)
     ]
     element = fd.TensorProductElement(*factors) if mesh.extruded else factors[0]

@@ -88,7 +88,7 @@ class Probe:
                     numbers = numbers[near]
                     places, miss = self._invert(numbers, points[rows])
                     nodal = self._values[numbers]
-                    # No cell of a surface holds the point, and a large one must not win for its size.
+                    # Off a surface every cell misses, and none must win by being large.
                     distance = np.where(miss > _INSIDE, miss * self._sizes[numbers], 0)
                     better = (miss < _OUTSIDE) & (distance < misses[rows])
                     basis = self._cells.element.basis(places)
