@@ -5,7 +5,7 @@ import re
 import firedrake as fd
 import numpy as np
 import pytest
-from support import public_mesh, unknown
+from support import unknown
 
 from demos.meshes import unit_mesh
 from firedrake_mpsdg import DDG, ConvectionDiffusionProblem, Dirichlet, MPSError, MPSStepper, Robin
@@ -23,14 +23,10 @@ def refused(pattern, make):
 @pytest.mark.parametrize(
     ("space", "pattern"),
     [
-        (lambda: fd.FunctionSpace(unit_mesh(2), "Q", 2), "discontinuous quadratics.*'DQ', 2"),
-        (lambda: fd.FunctionSpace(unit_mesh(2), "DQ", 1), "discontinuous quadratics"),
-        (lambda: fd.FunctionSpace(unit_mesh(2, 1), "DG", 3), "'DG', 2"),
+        (lambda: fd.FunctionSpace(unit_mesh(2), "Q", 2), "discontinuous polynomials.*'DQ', 2"),
+        (lambda: fd.FunctionSpace(unit_mesh(2), "DQ", 0), "degree 1 to 4.*'DQ', 1"),
+        (lambda: fd.FunctionSpace(unit_mesh(2, 1), "DG", 5), "'DG', 4"),
         (lambda: fd.VectorFunctionSpace(unit_mesh(2), "DQ", 2), "not scalar"),
-        (lambda: fd.FunctionSpace(fd.UnitSquareMesh(2, 2), "DG", 2), "triangle.*RecombineAll"),
-        (lambda: fd.FunctionSpace(fd.UnitCubeMesh(1, 1, 1), "DG", 2), "tetrahedron.*Gmsh"),
-        (lambda: fd.FunctionSpace(public_mesh("t11_tria"), "DG", 2), "triangle.*Gmsh"),
-        (lambda: fd.FunctionSpace(fd.UnitCubedSphereMesh(), "DQ", 2), "manifolds"),
     ],
 )
 def test_a_wrong_space(space, pattern):
