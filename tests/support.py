@@ -24,9 +24,13 @@ def public_mesh(name, comm=fd.COMM_WORLD):
     return fd.Mesh(str(path), comm=comm)
 
 
-def unknown(mesh, **keywords):
-    family = "DG" if mesh.topological_dimension == 1 else "DQ"
-    return fd.Function(fd.FunctionSpace(mesh, family, 2, **keywords), name="u")
+def unknown(mesh, degree=2, **keywords):
+    family = "DG" if mesh.ufl_cell().is_simplex else "DQ"
+    return fd.Function(fd.FunctionSpace(mesh, family, degree, **keywords), name="u")
+
+
+def degree_of(u):
+    return int(np.max(u.ufl_element().degree()))
 
 
 def mass(u, weight=1):
@@ -45,7 +49,7 @@ def order(sizes, errors):
 def extremes(u):
     """The range of u over its nodes and over the equispaced points that VTK shows."""
     mesh = u.function_space().mesh()
-    shown = unknown(mesh, variant="equispaced").interpolate(u)
+    shown = unknown(mesh, degree_of(u), variant="equispaced").interpolate(u)
     values = np.concatenate([u.dat.data_ro, shown.dat.data_ro])
     low, high = values.min(initial=np.inf), values.max(initial=-np.inf)
     return mesh.comm.allreduce(low, MPI.MIN), mesh.comm.allreduce(high, MPI.MAX)
