@@ -3,7 +3,6 @@ import ast
 from support import ROOT
 
 PACKAGE = ROOT / "firedrake_mpsdg"
-FAST_PATHS = ["operators/tuned/unroll.py"]
 
 
 def imports_the_cube(tree):
@@ -15,12 +14,11 @@ def imports_the_cube(tree):
     return False
 
 
-def test_only_declared_fast_paths_import_the_cube():
+def test_only_the_element_and_the_proof_import_the_cube():
     found = []
     for path in sorted(PACKAGE.rglob("*.py")):
         name = path.relative_to(PACKAGE)
         tree = ast.parse(path.read_text(encoding="utf-8"))
         if name.parts[0] not in ("element", "proof") and imports_the_cube(tree):
-            assert "fast path" in ast.get_docstring(tree), name
             found.append(name.as_posix())
-    assert found == FAST_PATHS
+    assert not found
