@@ -23,9 +23,9 @@ MOST_SHARE_IF_CUT = 2.0
 #: A cell that is this many times as long as wide, or lies at an interface, is exposed: its
 #: neighbours hold its modes too loosely for the relaxed inequality.
 THIN = 30.0
-#: It takes its exact share up to this.
+#: It takes its exact share up to this many times the `growth`.
 MOST_SHARE_IF_EXPOSED = 128.0
-#: Beyond this, a cell's inequality is taken to have no solution.
+#: Beyond this many times the `growth`, a cell's inequality is taken to have no solution.
 MOST_SHARE = 1024.0
 #: A Dirichlet wall's penalty is this many shares, over the cell's width.
 WALL_SHARES = 6.0
@@ -44,6 +44,11 @@ _ROUNDING = 1e-9
 #: A cell takes all of β1 up to the first of these distortions, and the least from the second on.
 _DISTORTIONS = (0.15, 0.4)
 _LEAST_BETA1_FACTOR = 0.4
+
+
+def growth(element: Element) -> float:
+    """How much more penalty the element needs than quadratics, for which the caps were found."""
+    return max(element.degree / 2, 1.0) ** 2
 
 
 def smallest_share(traces: np.ndarray, energy: np.ndarray, floor: float) -> np.ndarray:
@@ -84,9 +89,10 @@ def lowest_of_interest(beta0: float | None) -> float:
     return min(LEAST_SHARE / _MARGIN, np.inf if beta0 is None else beta0 / 2) * (1 - _ROUNDING)
 
 
-def default_share(smallest: np.ndarray) -> np.ndarray:
+def default_share(element: Element, smallest: np.ndarray) -> np.ndarray:
     """Add a margin, and round up so that equal cells and other partitions get equal values."""
-    return np.clip(np.ceil(_GRID * _MARGIN * smallest) / _GRID, LEAST_SHARE, MOST_SHARE)
+    rounded = np.ceil(_GRID * _MARGIN * smallest) / _GRID
+    return np.clip(rounded, LEAST_SHARE, MOST_SHARE * growth(element))
 
 
 def beta1_factor(corners: np.ndarray) -> np.ndarray:

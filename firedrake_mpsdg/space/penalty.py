@@ -156,9 +156,11 @@ class Penalty:
             self.find_interfaces()
             self._known, changed = [], [fluxes.staircase.function, fluxes.curvature.function]
             smallest = self._shares(states, time)
-        exact = np.minimum(smallest[0], coercivity.MOST_SHARE_IF_EXPOSED)
+        most = coercivity.MOST_SHARE_IF_EXPOSED * coercivity.growth(cells.element)
+        exact = np.minimum(smallest[0], most)
         smallest[1] = np.maximum(smallest[1], exact * self._exposed)
-        share = np.broadcast_to(coercivity.default_share(smallest[1])[:, None], self._inner.shape)
+        share = coercivity.default_share(cells.element, smallest[1])
+        share = np.broadcast_to(share[:, None], self._inner.shape)
         on_facets = beta0 or np.maximum(share + self._beyond(share), cells.element.least_beta0)
         on_walls = np.maximum(coercivity.WALL_SHARES * share, 2 * (beta0 or 0))
         # Thin cells may have slowly growing modes with anything less than the exact share.
