@@ -123,7 +123,8 @@ class WallWeights:
         self.shares.owned[rows] /= self.shares.owned[rows].sum(axis=1, keepdims=True)
         to_own = cells.element.node_orders[cells.frames.inverse[cells.element_frame[rows]]]
         self.kept.owned[:] = self._mass.weights.owned
-        self.kept.owned[rows] *= np.take_along_axis(1 - lost[rows] @ self._at_nodes.T, to_own, 1)
+        z = np.take_along_axis(1 - lost[rows] @ self._at_nodes.T, to_own, 1)
+        self.kept.owned[rows] = self._mass.times(z, rows)
         self.kept.exchange()
 
     def _to_vertices(self, sites: Sites, values: np.ndarray) -> np.ndarray:

@@ -69,7 +69,7 @@ def colours(cells: Cells, stencil: np.ndarray, numbers: np.ndarray) -> np.ndarra
 
 
 class Jacobian:
-    """W L', where W holds the mass weights. It is exact to rounding for a linear problem.
+    """W L', where W holds the lumped mass. It is exact to rounding for a linear problem.
 
     It is stored in blocks, one for each pair of a cell and a neighbour, or the cell itself.
 
@@ -164,7 +164,7 @@ class Jacobian:
                 probe[group, node] = state[group, node]
             rows = self._rows[pairs]
             blocks = responses[:, rows].transpose(1, 2, 0) / steps[self._columns[pairs], None, :]
-            blocks *= self._mass.weights.owned[rows, :, None]
+            blocks *= self._mass.lumped[rows, :, None]
             changed = changed or not np.array_equal(blocks, self._blocks[pairs])
             self._blocks[pairs] = blocks
         return cells.any(changed)
@@ -174,6 +174,6 @@ class Jacobian:
         values = -shift * self._blocks
         nodes = np.arange(self._cells.nodes)
         diagonal = np.flatnonzero(self._columns == self._rows)
-        values[diagonal[:, None], nodes, nodes] += self._mass.weights.owned
+        values[diagonal[:, None], nodes, nodes] += self._mass.lumped
         matrix.setValuesBlockedCSR(self._row_starts, self._global_columns, values.ravel())
         matrix.assemble()

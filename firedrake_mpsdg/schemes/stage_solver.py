@@ -169,7 +169,7 @@ class StageSolver:
         ksp = self._snes.ksp
         rtol = ksp.rtol
         self._use_unit(_unit_for(largest(self._mass, values)))
-        self._f.array_w[:] = (values / self._unit * self._mass.weights.owned).ravel()
+        self._f.array_w[:] = (values / self._unit * self._mass.lumped).ravel()
         ksp.setTolerances(rtol=max(rtol, _ESTIMATE_RTOL))
         with self._options.inserted_options():
             ksp.solve(self._f, self._x)
@@ -196,7 +196,7 @@ class StageSolver:
             y[:] = self._unit * x.array_r.reshape(y.shape)
             self._evaluate()
         self._at_guess = False
-        f.array_w[:] = (self._residual.owned / self._unit * self._mass.weights.owned).ravel()
+        f.array_w[:] = (self._residual.owned / self._unit * self._mass.lumped).ravel()
 
     def _linearise(self) -> None:
         """Leave the matrix alone if it will do: PETSc then keeps its preconditioner."""

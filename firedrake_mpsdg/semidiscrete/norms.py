@@ -54,7 +54,7 @@ def normalised(mass: Mass, values: np.ndarray) -> np.ndarray:
 
 
 def _average(mass: Mass, values: np.ndarray) -> float:
-    weights = mass.weights.owned
+    weights = mass.lumped
     total, capacity = mass.cells.sum(np.array([np.vdot(weights, values), weights.sum()]))
     return float(total / capacity)
 

@@ -12,6 +12,9 @@ from ..pointwise.leaves import is_cellwise
 from ..pointwise.sampler import Map, Sampler
 from ..pointwise.separation import varies_in_space
 
+#: In `Mass.lumped`, a node has at least this part of the share that it has under a constant weight.
+_LEAST_LUMPED = 0.25
+
 
 def _is_cellwise(weight: Expr, cells: Cells) -> bool:
     placed = [node for node in nodes(weight) if varies_in_space(node, None)]
@@ -25,6 +28,9 @@ class Mass:
     ----------
     weights : Field
         ∫ M v for each basis function v. With Gauss points on cubes it is the whole matrix.
+        Elsewhere a steep M or a curved cell can make some of them zero or negative.
+    lumped : array [owned cell, node]
+        Positive weights with the same sum in each cell, for norms and for scaling equations.
     dense : bool
         Whether each cell needs an inverse of its own.
     reference : array or None
@@ -37,6 +43,7 @@ class Mass:
         self.rule = rule
         self._diagonal = cells.element.is_collocated(rule)
         self.weights = Field(cells, cells.nodes)
+        self.lumped = self.weights.owned
         self._sampler = Sampler(cells, [weight, Map.MEASURE], rule)
         self._basis = cells.element.basis(rule.in_cell)
         self.reference: np.ndarray | None = None
@@ -64,6 +71,11 @@ class Mass:
             if self.dense:
                 self._inverse[rows] = np.linalg.inv(basis.T @ (weights[:, :, None] * basis))
         self.weights.exchange()
+        if self.dense:
+            usual = cells.element.nodes.cell_weights
+            capacity = self.weights.owned.sum(axis=1, keepdims=True)
+            raised = np.maximum(self.weights.owned, _LEAST_LUMPED * capacity * usual / usual.sum())
+            self.lumped = raised * (capacity / raised.sum(axis=1, keepdims=True))
 
     def inverse(self, cells: np.ndarray | slice) -> np.ndarray:
         """On owned cells: the inverse [cell, node, node] if `dense`, else that of `weights`."""
@@ -76,9 +88,21 @@ class Mass:
         lumped = residual / self.weights.owned
         return lumped if self.reference is None else lumped @ self.reference.T
 
+    def times(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """∫ M u v on some owned cells, for the nodal values [cell, node] of u on those."""
+        if self.dense:
+            return np.linalg.solve(self._inverse[cells], values[:, :, None])[:, :, 0]
+        if self.reference is not None:
+            values = np.linalg.solve(self.reference, values.T).T
+        return self.weights.owned[cells] * values
+
     def total(self, values: np.ndarray) -> float:
         """Collective. ∫ M u for nodal values [owned cell, node]."""
         return float(self.cells.sum(np.einsum("ci,ci->c", self.weights.owned, values).sum()))
+
+    def size(self, values: np.ndarray) -> float:
+        """Collective. Roughly ∫ M |u|, for the same."""
+        return float(self.cells.sum(np.einsum("ci,ci->c", self.lumped, abs(values)).sum()))
 
     def means(
         self, values: np.ndarray, cells: np.ndarray | slice, kept: Field | None = None

@@ -31,7 +31,7 @@ class Linearised:
         self._operator = operator = ready.operator
         self._cells = operator.cells
         level, self._time = rates.cases[case]
-        self._root = np.sqrt(abs(operator.mass.weights.owned)).ravel()
+        self._root = np.sqrt(operator.mass.lumped).ravel()
         self._in = operator.new_state()
         self._out = operator.new_state()
         self._level = 0.0

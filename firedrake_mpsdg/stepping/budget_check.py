@@ -56,7 +56,7 @@ class BudgetCheck:
         self._weights = system.mass.weights.owned.reshape(-1)
         self._unknowns = cells.sum(len(self._weights))
         self._expected = cells.sum(self._own_mass(state))
-        self._present = system.mass.total(abs(state.values.owned))
+        self._present = system.mass.size(state.values.owned)
         self._moved = 0.0
         self._steps = 0
 
@@ -72,7 +72,7 @@ class BudgetCheck:
         imbalance = mass - self._expected - gain
         if not abs(imbalance) <= self._allowed(moved):
             # Parts of opposite sign may have grown, with no net gain.
-            self._present = max(self._present, self._mass.total(abs(end.values.owned)))
+            self._present = max(self._present, self._mass.size(end.values.owned))
             if not abs(imbalance) <= self._allowed(moved):
                 raise StepError(
                     f"The step from t = {start.t:.6g} would leave a mass of {imbalance:.3g} that "

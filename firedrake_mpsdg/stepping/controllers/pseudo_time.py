@@ -187,7 +187,7 @@ class PseudoTime(Controller):
     def _failure(self, advice: str) -> StepError:
         cells = self._system.cells
         net = cells.sum(self._net_inflow)
-        gross = self._system.mass.total(abs(self._slope.owned))
+        gross = self._system.mass.size(self._slope.owned)
         drained = cells.sum(self._solver.jacobian.drains).any() or self._reacts
         reason = self._cause + advice
         if abs(net) > gross / 2 and not drained:
