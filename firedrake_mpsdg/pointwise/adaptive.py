@@ -136,6 +136,7 @@ class Refiner(Sampler):
     """A `Sampler` of one scalar that cuts up the sites in which it is not resolved.
 
     A `weight` multiplies the measure. The sites are cells, or faces of one `kind`, but not points.
+    No search is made for a feature that changes the values by less than their part `slight`.
     """
 
     def __init__(
@@ -147,8 +148,10 @@ class Refiner(Sampler):
         *,
         unknown: Function | None = None,
         time: Constant | None = None,
+        slight: float = _ROUNDING,
     ) -> None:
         self._cells = cells
+        self._slight = slight
         self._subdivision = cells.element.subdivision(kind)
         self._points = len(self._subdivision.weights)
         on_face = kind is not None
@@ -265,7 +268,7 @@ class Refiner(Sampler):
 
         excess = beyond(slice(None), slice(None))
         ways = errors.argmax(axis=0)
-        rows = np.flatnonzero(excess > high - low + _ROUNDING * np.maximum(high, -low))
+        rows = np.flatnonzero(excess > high - low + self._slight * np.maximum(high, -low))
         unseen = np.zeros(len(excess))
         if len(rows):
             smaller = np.max([beyond(rows, piece) for piece in subdivision.pieces], axis=0)

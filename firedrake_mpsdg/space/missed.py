@@ -21,6 +21,9 @@ _STANDS_OUT = 1.5
 _MISFIT = 0.4
 #: and changes the cell's mean or its harmonic mean by this part.
 _MATTERS = 0.1
+#: What may change a coefficient by less than this part cannot stand out. Interval arithmetic leaves
+#: such doubts all along the ridges of a smooth one, and following them would take seconds.
+_SLIGHT = 0.1
 #: Stands in for zero, as a part of the largest value. Its reciprocal need only be large.
 _NEARLY_ZERO = 1e-100
 #: Keeps 0 / 0 out of a ratio.
@@ -92,7 +95,7 @@ class MissedFeatures:
         """Collective. For each owned cell, how much a thin feature matters; else zero."""
         problem = self._problem
         cells = problem.cells
-        refiner = Refiner(cells, size, None, unknown=problem.u, time=problem.t)
+        refiner = Refiner(cells, size, None, unknown=problem.u, time=problem.t, slight=_SLIGHT)
         found = refiner.refine(cells.volumes(), _TOLERANCE, u, time)
         thin = np.zeros(cells.count)
         rows = found.rows
