@@ -10,14 +10,17 @@ from firedrake_mpsdg import ConvectionDiffusionProblem, Dirichlet, Neumann, Outf
 MESHES = ("uniform", "distorted", "kershaw", "stretched", "graded")
 
 
-def hard_mesh(kind, cells=6, seed=0, comm=fd.COMM_WORLD):
-    """Stretched cells have an aspect ratio of 1000; graded ones differ tenfold at x = 1/11."""
+def hard_mesh(kind, cells=6, seed=0, comm=fd.COMM_WORLD, cell=None):
+    """Stretched cells have an aspect ratio of 1000; graded ones differ tenfold at x = 1/11.
+
+    Kershaw's mesh is in 2D only.
+    """
     if kind == "kershaw":
-        return kershaw(cells, comm)
+        return kershaw(cells, comm, cell)
     if kind == "distorted":
-        return distorted(cells, seed=seed, comm=comm)
-    mesh = unit_mesh(cells, comm=comm)
-    x, y = mesh.coordinates.dat.data.T
+        return distorted(cells, seed=seed, comm=comm, cell=cell)
+    mesh = unit_mesh(cells, comm=comm, cell=cell)
+    x, y, *_ = mesh.coordinates.dat.data.T
     if kind == "stretched":
         y *= 1e-3
     if kind == "graded":
@@ -26,7 +29,7 @@ def hard_mesh(kind, cells=6, seed=0, comm=fd.COMM_WORLD):
 
 
 def cellwise(mesh, values):
-    field = fd.Function(fd.FunctionSpace(mesh, "DQ", 0))
+    field = unknown(mesh, 0)
     field.dat.data[:] = values
     return field
 
@@ -34,6 +37,7 @@ def cellwise(mesh, values):
 def general_problem(
     mesh,
     *,
+    degree=2,
     size=1.0,
     ratio=1.0,
     angle=0.0,
@@ -47,15 +51,16 @@ def general_problem(
 ):
     """A = size (b bᵀ + ratio I), with b at angle + turn (x + y/2); the flow is along x.
 
-    `size` and `weight` may hold a value for each cell.
+    `size` and `weight` may hold a value for each cell. In 3D, b rises out of the plane as it turns.
     """
-    u, (x, y) = unknown(mesh), fd.SpatialCoordinate(mesh)
+    u, (x, y, *z) = unknown(mesh, degree), fd.SpatialCoordinate(mesh)
     phase = fd.Constant(angle) + fd.Constant(turn) * (x + y / 2)
-    b = fd.as_vector([fd.cos(phase), fd.sin(phase)])
+    b = fd.as_vector([fd.cos(phase), fd.sin(phase), *[fd.sin(2 * phase) / 2 for _ in z]])
+    tensor = fd.outer(b, b) + fd.Constant(ratio) * fd.Identity(len(b))
     return ConvectionDiffusionProblem(
         u,
-        diffusivity=cellwise(mesh, size) * (fd.outer(b, b) + fd.Constant(ratio) * fd.Identity(2)),
-        flux=u * fd.Constant([speed, 0.0]),
+        diffusivity=cellwise(mesh, size) * tensor,
+        flux=u * fd.Constant(speed * np.eye(len(b))[0]),
         weight=cellwise(mesh, weight),
         source=-fd.Constant(decay) * u,
         bcs=[

@@ -77,6 +77,9 @@ class Element:
         #: quadratics on cubes, against the paper's 2, it halves the error at fronts for less than a
         #: tenth more steps. A simplex's width, volume over area, is smaller by `widest`.
         self.least_beta0 = degree**2 / widest
+        #: How much of the diffusion along its edges a cell may count on in choosing its penalty.
+        #: With all of it, cubics on tetrahedra have growing modes under a turning rank-one tensor.
+        self.relaxation = 0.25 if widest == 3 and degree > 2 else 1.0
         #: With this β1, the flux of a polynomial of one degree more is exact in 1D (Liu and Yan).
         self.default_beta1 = 1 / (2 * degree * (degree + 1))
         #: How far the nodes nearest to a face lie from it, in widths of the cell.

@@ -233,6 +233,6 @@ class Penalty:
                 g = (factors / np.sqrt(delta)).transpose(2, 3, 1, 0) @ traces
                 g = np.nan_to_num(g.reshape(-1, len(volume), cells.nodes).swapaxes(0, 1))
                 result[:, rows] = coercivity.needed_shares(
-                    g.swapaxes(1, 2) @ g, energy, extra, floor
+                    g.swapaxes(1, 2) @ g, energy, element.relaxation * extra, floor
                 )
         return result
