@@ -91,7 +91,8 @@ INLINE void limit_lanes(struct cells *c, const struct limiter *data) {
   if (!any(changes)) return;
   vec room[NODES];
   const vec *plain = plain_weights(c, data, room);
-  const vec worst = v_max(below - least, most - above);
+  /* On a side with no bound, the difference would be one of infinities. */
+  const vec worst = v_max(blend(under, below - least, zero), blend(over, most - above, zero));
   const mask far = inside & (worst > settings->slight);
   if (NEAREST_STEPS && any(far)) {
     move_nearer(d, plain, c->weight, below, above, worst, far);

@@ -74,3 +74,14 @@ def test_the_nearest_steps_change_u_less_than_scaling(dim):
     ScalingLimiter(u.function_space(), (0.1, 0.9)).apply(scaled)
     nearer = transfer(u, u.copy(deepcopy=True), bounds=(0.1, 0.9))
     assert fd.errornorm(u, nearer) < 0.99 * fd.errornorm(u, scaled)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_missing_bound_acts_as_one_that_is_out_of_reach(sign):
+    u = unknown(one_cell(2))
+    u.dat.data[:] = sign * np.random.default_rng(0).uniform(-0.3, 1, 9)
+    missing, distant = (
+        transfer(u, u.copy(deepcopy=True), bounds=(0, other)[::sign]).dat.data_ro.copy()
+        for other in (None, sign * 100)
+    )
+    np.testing.assert_allclose(missing, distant, atol=1e-13)
