@@ -88,7 +88,17 @@ class _Part:
         if self.functions:
             self.range = Limits(cells.min(found.parts.values), cells.max(found.parts.values))
             wanted = abs(found.missed) > _SITE_SHARE * matters * found.size
-            self._project(found, wanted, means_only)
+            self._project(found, wanted & self._is_finite(found, time), means_only)
+
+    def _is_finite(self, found: Refinement, time: float) -> np.ndarray:
+        """Collective. Which of the sites found have finite values at their quadrature points.
+
+        The search takes NaN for zero. The other sites keep the formula, so that the step fails.
+        """
+        assert self.refiner
+        with np.errstate(all="ignore"):
+            values, _, _ = self.refiner(self._sites[found.rows], 0.0, time)
+        return np.isfinite(values[:, found.subdivision.weights != 0]).all(axis=1)
 
     def _project(self, found: Refinement, wanted: np.ndarray, means_only: bool) -> None:
         """Replace the formula in the `wanted` sites by its projection, scaled into its range."""
