@@ -14,7 +14,8 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 import ufl
-from finat.element_factory import as_fiat_cell
+from finat.discontinuous import DiscontinuousElement
+from finat.element_factory import as_fiat_cell, convert
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule, TensorProductQuadratureRule
 from firedrake import functionspaceimpl as impl
@@ -173,6 +174,31 @@ def quadrature_points(space: FunctionSpace) -> np.ndarray:
     """The reference points of a "Quadrature" space, in the order of its basis functions."""
     element = space.finat_element
     return getattr(element, "base_element", element)._rule.point_set.points
+
+
+class UnturnedElement(fd.BrokenElement):
+    """A discontinuous element whose unknowns lie in memory in the order of its basis.
+
+    So do those of a "Quadrature" element. Firedrake turns those of DG and DQ with each cell.
+    """
+
+    def reconstruct(self, **keywords: Any) -> "UnturnedElement":
+        return UnturnedElement(self._element.reconstruct(**keywords))
+
+    def __repr__(self) -> str:
+        return f"UnturnedElement({self._element!r})"
+
+
+class _Unturned(DiscontinuousElement):
+    @property
+    def entity_permutations(self) -> Any:
+        raise NotImplementedError
+
+
+@convert.register(UnturnedElement)
+def _convert_unturned(element: UnturnedElement, **keywords: Any) -> tuple[_Unturned, Any]:
+    converted, dependencies = convert(element._element, **keywords)
+    return _Unturned(converted), dependencies
 
 
 def storage(dat: op2.Dat | op2.Global) -> np.ndarray:

@@ -10,7 +10,8 @@ from .errors import MPSError, warn
 TESTED = "2026.10"
 #: What we use that other releases may lack, by module.
 _NEEDED = {
-    "finat.element_factory": ("as_fiat_cell",),
+    "finat.discontinuous": ("DiscontinuousElement",),
+    "finat.element_factory": ("as_fiat_cell", "convert.register"),
     "finat.point_set": ("PointSet",),
     "finat.quadrature": ("QuadratureRule", "TensorProductQuadratureRule"),
     "firedrake": ("get_interpolator", "VTKFile", "CheckpointFile"),

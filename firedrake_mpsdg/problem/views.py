@@ -63,6 +63,7 @@ def _through_gauss_points(name: str, function: Function) -> Expr:
     own = element_on(mesh, DEGREE)
     degree = next(k for k in itertools.count() if len(own.lattice(k).in_cell) >= len(points))
     element = fd.FiniteElement(own.family, mesh.ufl_cell(), degree, variant=own.variant)
+    element = _firedrake.UnturnedElement(element)
     if function.ufl_shape:
         element = function.ufl_element().reconstruct(sub_element=element)
     nodal = fd.FunctionSpace(mesh, element)

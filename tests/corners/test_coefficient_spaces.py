@@ -82,10 +82,12 @@ def test_a_hybridised_solution_with_its_trace():
 
 
 @pytest.mark.parallel([1, 2])
-def test_values_at_quadrature_points():
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_values_at_quadrature_points(backend):
     mesh = distorted(3)
     source = at_random(fd.VectorFunctionSpace(mesh, "Quadrature", 5))[1]
-    assert_delivered(one_step(mesh, source=source), lambda v: source * v * fd.dx(degree=5))
+    u = one_step(mesh, backend, source=source)
+    assert_delivered(u, lambda v: source * v * fd.dx(degree=5))
 
 
 def test_whole_numbers_in_each_cell():
