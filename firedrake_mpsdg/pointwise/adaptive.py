@@ -35,6 +35,9 @@ _NARROWEST = 1e-13
 _ROUNDING = 1e-9
 #: The weight of a part's length in choosing how to halve it: small, so that it only breaks ties.
 _PREFER_LONG = 0.1
+#: Ways of halving that are equally good to this part are all taken. Otherwise rounding or the
+#: cell's frame would choose, and results would depend on the units and the partition.
+_TIE = 1e-6
 
 #: Gives the value of a leaf that is the same at all points.
 Uniform = Callable[[Key], float]
@@ -182,16 +185,31 @@ class Refiner(Sampler):
                 done.append(parts.rows(~chosen))
                 left += np.bincount(parts.site, unseen * ~chosen, len(rows))
                 settled += sizes[~chosen].sum()
-                if not (count := cells.sum(int(chosen.sum()))):
+                site, places, leaves = self._halve(parts, leaves, ways & chosen)
+                if not (count := cells.sum(len(site))):
                     break
-                budget -= 2 * count * self._leaves.count
-                # Each leaf is a polynomial, so its values in the halves follow from the whole's.
-                places, leaves = subdivision.halve(
-                    parts.places[chosen], leaves[:, chosen], ways[chosen]
-                )
-                parts = self._parts(np.tile(parts.site[chosen], 2), places, leaves, uniform)
+                budget -= count * self._leaves.count
+                parts = self._parts(site, places, leaves, uniform)
         parts = Parts(*map(np.concatenate, zip(*done, strict=True)))
         return Refinement(subdivision, rows, whole, parts, size, left)
+
+    def _halve(
+        self, parts: Parts, leaves: np.ndarray, ways: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sites, places and leaves of the pieces that a mask [way, part] cuts parts into."""
+        rows = np.flatnonzero(ways.any(axis=0))
+        places = parts.places[rows]
+        leaves = leaves[:, rows]
+        for way, wanted in enumerate(ways):
+            cut = wanted[rows]
+            if not cut.any():
+                continue
+            # Each leaf is a polynomial, so its values in the halves follow from the whole's.
+            halves = self._subdivision.halve(places[cut], leaves[:, cut], np.full(cut.sum(), way))
+            places = np.concatenate([places[~cut], halves[0]])
+            leaves = np.concatenate([leaves[:, ~cut], halves[1]], axis=1)
+            rows = np.concatenate([rows[~cut], rows[cut], rows[cut]])
+        return parts.site[rows], places, leaves
 
     def _sizes(self, parts: Parts) -> np.ndarray:
         return parts._replace(values=abs(parts.values)).integrals(self._subdivision.weights)
@@ -230,7 +248,7 @@ class Refiner(Sampler):
     def _doubts(
         self, parts: Parts, leaves: np.ndarray, uniform: Uniform
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each part: the error that its points show, what they may miss, the way to halve."""
+        """For each part: the error that its points show, what they may miss, the ways to halve."""
         subdivision = self._subdivision
         errors = subdivision.errors(parts.values * parts.measure)
         low, high = parts.values.min(axis=1), parts.values.max(axis=1)
@@ -245,7 +263,7 @@ class Refiner(Sampler):
             return np.where(np.isfinite(excess), excess, 0).clip(0)
 
         excess = beyond(slice(None), slice(None))
-        ways = errors.argmax(axis=0)
+        ways = errors >= (1 - _TIE) * errors.max(axis=0)
         rows = np.flatnonzero(excess > high - low + _ROUNDING * np.maximum(high, -low))
         unseen = np.zeros(len(excess))
         if len(rows):
@@ -255,5 +273,6 @@ class Refiner(Sampler):
             # Halve in the way that rules out the most, and else in the longest.
             left = np.array([sum(beyond(rows, h) for h in pair) for pair in subdivision.halves])
             lengths = subdivision.lengths(parts.places[rows])
-            ways[rows] = np.argmin(left * (1 - _PREFER_LONG * lengths), axis=0)
+            left *= 1 - _PREFER_LONG * lengths
+            ways[:, rows] = left <= (1 + _TIE) * left.min(axis=0)
         return errors.sum(axis=0), unseen, ways

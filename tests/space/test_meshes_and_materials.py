@@ -112,7 +112,7 @@ def patch(mesh, u=None, *, scale=1.0, offset=0.0, length=1.0, steps=40):
     inside = fd.And(abs(x - 0.45) < 0.21, abs(y - 0.5) < 0.23)
     problem = ConvectionDiffusionProblem(
         u,
-        diffusivity=length**2 * np.outer([0.8, 0.6], [0.8, 0.6]),
+        diffusivity=length**2 * np.outer([0.96, 0.28], [0.96, 0.28]),
         flux=u * fd.Constant([length, 0.0]),
         bcs=[Dirichlet(offset, "on_boundary")],
         initial=fd.Constant(offset) + fd.Constant(scale) * fd.conditional(inside, 1, 0),
