@@ -94,10 +94,10 @@ def run(case: str = "isotropic", cells: int = 200, **options: Any) -> Result:
 
 
 def early_range(**options: Any) -> list[tuple[float, float]]:
-    """The isotropic peak's range on the test sets at `EARLY_TIMES`, at the paper's size."""
+    """The isotropic peak's range on the test sets at `EARLY_TIMES`, with the paper's limiter."""
     u, ranges = _square(200), []
     peak = exact(u.function_space().mesh(), "isotropic", 0.01, 0)
-    stepper = _stepper(u, "isotropic", 1e-6, 0, peak, **options)
+    stepper = _stepper(u, "isotropic", 1e-6, 0, peak, bounds_at="test_set", **options)
     for t in EARLY_TIMES:
         stepper.run(t)
         ranges.append((stepper.report.minimum, stepper.report.maximum))
