@@ -158,8 +158,10 @@ def test_lobatto_quadrature_is_the_same_on_both_backends(mesh):
 
 @pytest.mark.parametrize("backend", ["auto", "ufl"])
 def test_lobatto_quadrature_uses_its_points(backend):
+    """The source is written in u = x, since one in x would be integrated adaptively."""
     u, (points, weights) = unknown(mesh := unit_mesh(2, 1)), lobatto(4)
-    problem = ConvectionDiffusionProblem(u, source=fd.exp(9 * fd.SpatialCoordinate(mesh)[0]))
+    x = unknown(mesh).interpolate(fd.SpatialCoordinate(mesh)[0]).dat.data_ro.reshape(2, 3)
+    problem = ConvectionDiffusionProblem(u, source=fd.exp(9 * u))
     bare = Bare(problem, DDG(lobatto_points=4, quadrature="lobatto"), backend)
     expected = sum(weights @ np.exp(9 * (k + points) / 2) / 2 for k in (0, 1))
-    assert bare.system.mass.total(bare(0.5)) == pytest.approx(expected, rel=1e-13)
+    assert bare.system.mass.total(bare(x)) == pytest.approx(expected, rel=1e-13)
