@@ -254,24 +254,29 @@ class Refiner(Sampler):
         low, high = parts.values.min(axis=1), parts.values.max(axis=1)
 
         def beyond(rows: np.ndarray | slice, points: np.ndarray | slice) -> np.ndarray:
-            """By how much the enclosure over some points of some parts exceeds the values seen."""
-            values = leaves[:, rows][:, :, points]
-            known = dict(zip(self._keys, map(Interval, values.min(2), values.max(2)), strict=True))
+            """By how much enclosures over `points` [*set, point] exceed the values seen.
+
+            The result is [*set, part]. One call for all sets costs little more than one for a set.
+            """
+            values = np.moveaxis(leaves[:, rows][:, :, points], 1, -2)
+            hulls = map(Interval, values.min(axis=-1), values.max(axis=-1))
+            known = dict(zip(self._keys, hulls, strict=True))
             (found,) = self._formula(lambda key: known[key] if key in known else uniform(key))
             found = Interval.of(found)
             excess = np.maximum(low[rows] - found.low, found.high - high[rows])
-            return np.where(np.isfinite(excess), excess, 0).clip(0)
+            return np.where(np.isfinite(excess), excess, np.zeros(values.shape[1:-1])).clip(0)
 
         excess = beyond(slice(None), slice(None))
         ways = errors >= (1 - _TIE) * errors.max(axis=0)
         rows = np.flatnonzero(excess > high - low + _ROUNDING * np.maximum(high, -low))
         unseen = np.zeros(len(excess))
         if len(rows):
-            smaller = np.max([beyond(rows, piece) for piece in subdivision.pieces], axis=0)
+            smaller = beyond(rows, subdivision.pieces).max(axis=0)
             rows = rows[smaller > _PERSISTS * excess[rows]]
+        if len(rows):
             unseen[rows] = excess[rows] * (parts.measure[rows] * subdivision.weights).sum(axis=1)
             # Halve in the way that rules out the most, and else in the longest.
-            left = np.array([sum(beyond(rows, h) for h in pair) for pair in subdivision.halves])
+            left = beyond(rows, subdivision.halves).sum(axis=1)
             lengths = subdivision.lengths(parts.places[rows])
             left *= 1 - _PREFER_LONG * lengths
             ways[:, rows] = left <= (1 + _TIE) * left.min(axis=0)
