@@ -85,7 +85,9 @@ class Stiffness:
             # The operator has no Jacobian on a jump of A, and the peaks stand in for such states.
             distances = abs(np.subtract.outer(even, kirchhoff.jumps)).min(axis=1, initial=np.inf)
             even = even[distances >= _CLEAR_OF_JUMP * states.width]
-            fastest = [p for p in map(float, self._space.fluxes.peaks) if states.holds((p, p))]
+            # `float` of a Constant goes through UFL, and would take longer than all the rest.
+            peaks = [peak.values().item() for peak in self._space.fluxes.peaks]
+            fastest = [peak for peak in peaks if states.holds((peak, peak))]
             levels = list(dict.fromkeys([*kirchhoff.peaks, *sorted([*even.tolist(), *fastest])]))
         return list(itertools.product(levels, times if self.changes_in_time else times[:1]))
 
