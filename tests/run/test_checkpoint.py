@@ -174,7 +174,9 @@ def test_assignments_and_fields_are_saved(tmp_path):
     "options", [{"scheme": "implicit"}, {"bounds": None}, {"method": DDG(beta0=40)}]
 )
 def test_a_restart_may_change_the_options_and_the_problem(options, tmp_path):
-    first = MPSStepper(walled(fd.UnitIntervalMesh(24)), bounds=(0, 1))
+    """The wall is too cool to call for Kirchhoff's flux, which a restart would keep."""
+    problem = step_problem(fd.UnitIntervalMesh(24), bcs=[Dirichlet(0.3, 1)])
+    first = MPSStepper(problem, bounds=(0, 1))
     first.run(0.03, checkpoint=tmp_path / "run.h5")
     saved = Checkpoint(tmp_path / "run.h5")
     options, results = {"bounds": (0, 1)} | options, []
