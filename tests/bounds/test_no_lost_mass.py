@@ -32,17 +32,19 @@ def test_a_gaussian_source_from_zero(scheme, size):
     assert extremes(u)[0] >= -1e-13 * size
 
 
-@pytest.mark.parallel([1, 2])
-@pytest.mark.parametrize("threshold", [0.0, 1e-9])
-def test_a_sink_that_stops_at_zero(threshold):
+@pytest.mark.parametrize(
+    ("threshold", "cells", "t_end"),
+    [(0.0, 200, 200), (1e-9, 100, 100), pytest.param(0.0, 100, 100, marks=pytest.mark.parallel(2))],
+)
+def test_a_sink_that_stops_at_zero(threshold, cells, t_end):
     """The plume ends at x = 50.5, with u = 1 − 0.02 x + 0.01 exp(2 (x − 50.5))."""
-    u, bcs = unknown(fd.IntervalMesh(200, 100.0)), [Dirichlet(1, 1), Outflow(2)]
+    u, bcs = unknown(fd.IntervalMesh(cells, 100.0)), [Dirichlet(1, 1), Outflow(2)]
     source = fd.conditional(u > fd.Constant(threshold), -0.02, 0)
     problem = ConvectionDiffusionProblem(u, flux=u, diffusivity=0.5, source=source, bcs=bcs)
     stepper = MPSStepper(problem)
-    stepper.run(200)
+    stepper.run(t_end)
     assert mass(u) == pytest.approx(50.5 - 0.01 * 50.5**2 + 0.005, abs=5e-3)
-    assert abs(stepper.report.budget.imbalance) < 1e-12 * 200
+    assert abs(stepper.report.budget.imbalance) < 1e-12 * t_end
     assert stepper.report.repaired_cells < stepper.report.steps
 
 

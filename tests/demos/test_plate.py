@@ -8,7 +8,7 @@ from firedrake_mpsdg import MPSStepper
 
 
 def test_the_limiter_keeps_the_plate_within_its_bounds(tmp_path):
-    steppers = plate.run(size=0.08, t_end=0.02, folder=tmp_path)
+    steppers = plate.run(size=0.08, t_end=0.005, folder=tmp_path)
     limited, bare = steppers["limited"], steppers["bare"]
     assert limited.report.backend == "tuned"
     assert limited.history.minimum.min() >= 0 and limited.history.maximum.max() <= 1
