@@ -10,6 +10,7 @@ from .errors import MPSError, warn
 TESTED = "2026.10"
 #: What we use that other releases may lack, by module.
 _NEEDED = {
+    "finat.discontinuous": ("DiscontinuousElement",),
     "finat.element_factory": ("as_fiat_cell", "convert.register"),
     "finat.fiat_elements": ("ScalarFiatElement",),
     "finat.point_set": ("PointSet",),

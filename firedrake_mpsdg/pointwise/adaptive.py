@@ -35,6 +35,9 @@ _NARROWEST = 1e-13
 _ROUNDING = 1e-9
 #: The weight of a part's length in choosing how to halve it: small, so that it only breaks ties.
 _PREFER_LONG = 0.1
+#: Ways of halving that are equally good to this part are all taken. Otherwise rounding or the
+#: cell's frame would choose, and results would depend on the units and the partition.
+_TIE = 1e-6
 
 #: Gives the value of a leaf that is the same at all points.
 Uniform = Callable[[Key], float]
@@ -89,6 +92,8 @@ class Refinement(NamedTuple):
         They themselves, in the frames that nodal values refer to.
     plain
         The whole sites at the points of the element's rule, whose weights are in the measure.
+    finite : array [site]
+        Whether the formula is finite at all of those points.
     size
         The integral of the formula's absolute value over all sites of all ranks.
     unseen : array [site]
@@ -99,6 +104,7 @@ class Refinement(NamedTuple):
     rows: np.ndarray
     sites: Sites
     plain: Parts
+    finite: np.ndarray
     whole: Parts
     parts: Parts
     size: float
@@ -200,19 +206,37 @@ class Refiner(Sampler):
                 done.append(parts.rows(~chosen))
                 left += np.bincount(parts.site, unseen * ~chosen, len(rows))
                 settled += sizes[~chosen].sum()
-                if not (count := cells.sum(int(chosen.sum()))):
+                site, places, leaves = self._halve(parts, leaves, ways & chosen)
+                if not (count := cells.sum(len(site))):
                     break
-                budget -= 2 * count * self._points
-                # Each leaf is a polynomial, so its values in the halves follow from the whole's.
-                places, leaves = subdivision.halve(
-                    parts.places[chosen], leaves[:, chosen], ways[chosen]
-                )
-                parts = self._parts(np.tile(parts.site[chosen], 2), places, leaves, uniform)
+                budget -= count * self._points
+                parts = self._parts(site, places, leaves, uniform)
         parts = Parts(*map(np.concatenate, zip(*done, strict=True)))
-        values, measure, weight = map(_finite, self._plain(sites[rows], u, time))
+        with np.errstate(all="ignore"):
+            sampled = self._plain(sites[rows], u, time)
+        finite = np.isfinite(sampled[0]).all(axis=1)
+        values, measure, weight = map(_finite, sampled)
         measure *= weight * cells.element.rule.weights(sites.on_face)
         plain = whole._replace(values=values, measure=measure)
-        return Refinement(subdivision, rows, sites[rows], plain, whole, parts, size, left)
+        return Refinement(subdivision, rows, sites[rows], plain, finite, whole, parts, size, left)
+
+    def _halve(
+        self, parts: Parts, leaves: np.ndarray, ways: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The sites, places and leaves of the pieces that a mask [way, part] cuts parts into."""
+        rows = np.flatnonzero(ways.any(axis=0))
+        places = parts.places[rows]
+        leaves = leaves[:, rows]
+        for way, wanted in enumerate(ways):
+            cut = wanted[rows]
+            if not cut.any():
+                continue
+            # Each leaf is a polynomial, so its values in the halves follow from the whole's.
+            halves = self._subdivision.halve(places[cut], leaves[:, cut], np.full(cut.sum(), way))
+            places = np.concatenate([places[~cut], halves[0]])
+            leaves = np.concatenate([leaves[:, ~cut], halves[1]], axis=1)
+            rows = np.concatenate([rows[~cut], rows[cut], rows[cut]])
+        return parts.site[rows], places, leaves
 
     def _sizes(self, parts: Parts) -> np.ndarray:
         return parts._replace(values=abs(parts.values)).integrals(self._subdivision.weights)
@@ -252,30 +276,36 @@ class Refiner(Sampler):
     def _doubts(
         self, parts: Parts, leaves: np.ndarray, uniform: Uniform
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each part: the error that its points show, what they may miss, the way to halve."""
+        """For each part: the error that its points show, what they may miss, the ways to halve."""
         subdivision = self._subdivision
         errors = subdivision.errors(parts.values * parts.measure)
         low, high = parts.values.min(axis=1), parts.values.max(axis=1)
 
         def beyond(rows: np.ndarray | slice, points: np.ndarray | slice) -> np.ndarray:
-            """By how much the enclosure over some points of some parts exceeds the values seen."""
-            values = leaves[:, rows][:, :, points]
-            known = dict(zip(self._keys, map(Interval, values.min(2), values.max(2)), strict=True))
+            """By how much enclosures over `points` [*set, point] exceed the values seen.
+
+            The result is [*set, part]. One call for all sets costs little more than one for a set.
+            """
+            values = np.moveaxis(leaves[:, rows][:, :, points], 1, -2)
+            hulls = map(Interval, values.min(axis=-1), values.max(axis=-1))
+            known = dict(zip(self._keys, hulls, strict=True))
             (found,) = self._formula(lambda key: known[key] if key in known else uniform(key))
             found = Interval.of(found)
             excess = np.maximum(low[rows] - found.low, found.high - high[rows])
-            return np.where(np.isfinite(excess), excess, 0).clip(0)
+            return np.where(np.isfinite(excess), excess, np.zeros(values.shape[1:-1])).clip(0)
 
         excess = beyond(slice(None), slice(None))
-        ways = errors.argmax(axis=0)
+        ways = errors >= (1 - _TIE) * errors.max(axis=0)
         rows = np.flatnonzero(excess > high - low + self._slight * np.maximum(high, -low))
         unseen = np.zeros(len(excess))
         if len(rows):
-            smaller = np.max([beyond(rows, piece) for piece in subdivision.pieces], axis=0)
+            smaller = beyond(rows, subdivision.pieces).max(axis=0)
             rows = rows[smaller > _PERSISTS * excess[rows]]
+        if len(rows):
             unseen[rows] = excess[rows] * (parts.measure[rows] * subdivision.weights).sum(axis=1)
             # Halve in the way that rules out the most, and else in the longest.
-            left = np.array([sum(beyond(rows, h) for h in pair) for pair in subdivision.halves])
+            left = beyond(rows, subdivision.halves).sum(axis=1)
             lengths = subdivision.lengths(parts.places[rows])
-            ways[rows] = np.argmin(left * (1 - _PREFER_LONG * lengths), axis=0)
+            left *= 1 - _PREFER_LONG * lengths
+            ways[:, rows] = left <= (1 + _TIE) * left.min(axis=0)
         return errors.sum(axis=0), unseen, ways

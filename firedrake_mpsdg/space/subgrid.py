@@ -99,7 +99,9 @@ class _Part:
             self.functions[0].dat.data[:] = 0
             for kind, own in found.items():
                 self.range |= cells.min(own.parts.values), cells.max(own.parts.values)
-                self._project(own, kind, abs(own.missed) > _SITE_SHARE * matters * size, means_only)
+                # The search takes NaN for zero. Such sites keep the formula, so that a step fails.
+                wanted = own.finite & (abs(own.missed) > _SITE_SHARE * matters * size)
+                self._project(own, kind, wanted, means_only)
 
     def _project(
         self, found: Refinement, kind: int | None, wanted: np.ndarray, means_only: bool
