@@ -85,7 +85,7 @@ class AssembledOperator(Operator):
             part = assemble(tensor=self._residual).dat.data_ro
             residual += part.reshape(residual.shape)
             self.inflows[account] = part.sum() if account else 0.0
-        if self._source:
+        if self._assemble_source:
             # Assembly sums over the ranks, but `inflows` holds this rank's share.
             self.inflows[0] = self._assemble_source(self._source) / self.cells.comm.size
         with np.errstate(all="ignore"):

@@ -21,6 +21,12 @@ PER_EIGENVALUE = 0.4
 _PER_PENALTY = 0.5
 #: A cell counts as stiff from this part of the largest rate. Below it, it cannot set the step.
 _STIFF = 0.25
+#: A nonlinear problem is looked at for so many equally spaced values of u, and at known peaks.
+_LEVELS = 9
+#: An eigenvalue of A is taken to be at least this part of the largest, which is its rounding...
+_ROUNDING = 1e-15
+#: ...and at least this, so that v²/A stays finite where A vanishes.
+_LEAST_DIFFUSIVITY = 1e-200
 
 
 class Rates(NamedTuple):
@@ -77,25 +83,26 @@ class Stiffness:
             for slope, walls in slopes
         ]
 
-    def cases(self, states: Limits, times: tuple[float, ...]) -> list[tuple[float, float]]:
+    def cases(self, valid_range: Limits, times: tuple[float, ...]) -> list[tuple[float, float]]:
+        """The pairs of a constant u and a time at which the rates are taken."""
         levels = [0.0]
         if self.nonlinear:
             kirchhoff = self._space.kirchhoff
-            even = np.linspace(*states, 9)
+            even = np.linspace(*valid_range, _LEVELS)
             # The operator has no Jacobian on a jump of A, and the peaks stand in for such states.
             distances = abs(np.subtract.outer(even, kirchhoff.jumps)).min(axis=1, initial=np.inf)
-            even = even[distances >= _CLEAR_OF_JUMP * states.width]
+            even = even[distances >= _CLEAR_OF_JUMP * valid_range.width]
             # `float` of a Constant goes through UFL, and would take longer than all the rest.
             peaks = [peak.values().item() for peak in self._space.fluxes.peaks]
-            fastest = [peak for peak in peaks if states.holds((peak, peak))]
+            fastest = [peak for peak in peaks if valid_range.holds((peak, peak))]
             levels = list(dict.fromkeys([*kirchhoff.peaks, *sorted([*even.tolist(), *fastest])]))
         return list(itertools.product(levels, times if self.changes_in_time else times[:1]))
 
-    def rates(self, states: Limits, times: tuple[float, ...]) -> Rates:
+    def rates(self, valid_range: Limits, times: tuple[float, ...]) -> Rates:
         """Collective."""
         cells = self._cells
         element = cells.element
-        cases = self.cases(states, times)
+        cases = self.cases(valid_range, times)
         at = tuple(np.array(cases).T)
         beta0 = self._space.penalty.beta0
         # A wall's penalty is three times a facet's, for the same shares.
@@ -124,7 +131,7 @@ class Stiffness:
                 speeds = abs(np.einsum("aicq,ikcq->akcq", shared, velocity))
                 rates[CONVECTION] = PER_EIGENVALUE * element.upwind_radius * speeds.sum(axis=0)
             rates[REACTION] = PER_EIGENVALUE * abs(slope)
-            # `states` has slack, so a coefficient may be undefined at its ends.
+            # `valid_range` has slack, so a coefficient may be undefined at its ends.
             worst = over_points(np.maximum, np.where(np.isfinite(rates), rates, 0)).clip(0)
             worst[DIFFUSION] += on_walls[:, rows]
             total[:, rows] = worst.sum(axis=0)
@@ -152,7 +159,7 @@ class Stiffness:
         ):
             values, vectors = np.linalg.eigh(np.nan_to_num(np.moveaxis(tensor, (0, 1), (-2, -1))))
             along = np.einsum("...ik,i...->...k", vectors, np.nan_to_num(v)) ** 2
-            values = np.maximum(values, 1e-15 * values[..., -1:] + 1e-200)
+            values = np.maximum(values, _ROUNDING * values[..., -1:] + _LEAST_DIFFUSIVITY)
             worst.append(((along / values).sum(axis=-1) / weight).max(initial=0))
         rate = self._cells.max(worst)
         return 2 / rate if rate > 0 else np.inf

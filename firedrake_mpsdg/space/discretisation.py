@@ -4,8 +4,10 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+from ufl import Form
 
 from .. import _firedrake
+from .._types import UserBounds
 from ..errors import checked_keywords, warn
 from ..pointwise.dependencies import Changes, inputs
 from ..problem.conditions import Dirichlet, Outflow
@@ -20,8 +22,13 @@ from .penalty import Penalty
 from .subgrid import Subgrid
 from .wave_speed import WaveSpeed
 
-# Firedrake's kernels are compiled on the promise that no value is infinite.
+#: Firedrake's kernels are compiled on the promise that no value is infinite.
 _HUGE = 1e300
+#: The penalty is chosen for A at the ends and the middle of the range of u, and at its peaks.
+#: It follows the direction of A and not its size, and the direction seldom depends on u.
+_PENALTY_LEVELS = 3
+#: A form's coefficients are checked at so many values of u: the ends and each quarter.
+_CHECKED_LEVELS = 5
 
 
 class Discretisation:
@@ -66,7 +73,9 @@ class Discretisation:
         self.follow_data(Changes(), float(problem.t))
 
     def _build(self) -> None:
-        problem, method, fluxes = self.problem, self.method, self.fluxes
+        problem = self.problem
+        method = self.method
+        fluxes = self.fluxes
         direct = DirectDiffusion(problem, method, fluxes)
         diffusion = self.kirchhoff if self.kirchhoff.active else direct
         data = [datum.expression for datum in self.data]
@@ -110,22 +119,27 @@ class Discretisation:
         moved = changes.touch(inputs(*penalty.interfaces.ingredients)) and penalty.find_interfaces()
         return Changes([self.fluxes.curvature.function] * moved)
 
-    def fit(self, states: Limits, time: float, direct: bool = False) -> Changes:
+    def fit(self, valid_range: Limits, time: float, direct: bool = False) -> Changes:
         """Collective. Prepare for a range of u; return what changed.
 
         With `direct`, the diffusive terms stay the paper's, which are plain UFL.
         """
-        anew, changes = (False, Changes()) if direct else self.kirchhoff.fit(states, time)
+        anew, changes = (False, Changes()) if direct else self.kirchhoff.fit(valid_range, time)
         if anew:
             self._build()
-        self._waves.choose(*states, time)
-        self._missed.check([max(states, key=abs), *self.kirchhoff.peaks][-1] or 1.0, time)
-        levels = np.append(np.linspace(*states, 3), self.kirchhoff.peaks)
+        self._waves.choose(*valid_range, time)
+        # Features are looked for at a value of u at which the coefficients are unlikely to vanish.
+        peaks = self.kirchhoff.peaks
+        typical = peaks[-1] if peaks else max(valid_range, key=abs)
+        self._missed.check(typical or 1.0, time)
+        levels = np.append(np.linspace(*valid_range, _PENALTY_LEVELS), peaks)
         return changes | self.penalty.choose(levels, time)
 
-    def form(self) -> Any:
+    def form(self) -> Form:
         """The whole right-hand side in plain UFL, for solvers that call nothing between stages."""
-        problem, method, fluxes = self.problem, self.method, self.fluxes
+        problem = self.problem
+        method = self.method
+        fluxes = self.fluxes
         data = [datum.given if datum.moves else datum.expression for datum in self.data]
         direct = DirectDiffusion(problem, method, fluxes)
         forms = build_forms(problem, method, fluxes, direct, data, self.test)
@@ -134,8 +148,11 @@ class Discretisation:
 
 @checked_keywords
 def ddg_form(
-    problem: ConvectionDiffusionProblem, method: DDG = DEFAULT_METHOD, *, bounds: Any = None
-) -> Any:
+    problem: ConvectionDiffusionProblem,
+    method: DDG = DEFAULT_METHOD,
+    *,
+    bounds: UserBounds | None = None,
+) -> Form:
     """The right-hand side F(u; v) of ∫ M u_t v = F(u; v), for use with other solvers.
 
     The penalty, the material interfaces and the largest wave speed are chosen now, for the present
@@ -155,15 +172,16 @@ def ddg_form(
         A form in `problem.u` and a test function. Integrate the mass term with
         ``dx(degree=2 * k)``, for u of degree k, to conserve the same integral as the limiter.
     """
-    problem, limits = checked_problem(problem), checked_bounds(bounds)
+    problem = checked_problem(problem)
+    limits = checked_bounds(bounds)
     space = Discretisation(problem, checked_method(method), clip=limits.any)
     space.clip_to(limits)
     seen = problem.data_range() | problem.state_range()
-    states = limits.clip(seen)
-    problem.check_values(np.linspace(*states, 5) if limits.any else None)
-    states, time = limits.closed_by(seen), float(problem.t)
-    space.fit(states, time, direct=True)
-    if space.kirchhoff.examine(states, time):
+    problem.check_values(np.linspace(*limits.clip(seen), _CHECKED_LEVELS) if limits.any else None)
+    valid_range = limits.closed_by(seen)
+    time = float(problem.t)
+    space.fit(valid_range, time, direct=True)
+    if space.kirchhoff.examine(valid_range, time):
         warn(
             "The diffusivity jumps, vanishes over a range of u or is very steep. A form takes it "
             "at quadrature points, which can hold a front still. Use MPSStepper, which integrates "

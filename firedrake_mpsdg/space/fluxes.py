@@ -2,12 +2,12 @@
 
 import copy
 import functools
-from typing import Any
 
 import firedrake as fd
 import ufl
 from ufl.algorithms.apply_restrictions import apply_restrictions
 
+from .._types import Expr
 from ..pointwise.dependencies import depends_on, derivative, is_linear, is_zero, substitute
 from ..problem.conditions import Condition, Neumann, Outflow, Robin
 from ..problem.problem import ConvectionDiffusionProblem
@@ -18,13 +18,22 @@ from .materials import Staircase, may_jump, one_sided
 SIDES = ("+", "-")
 #: How many interior maxima of |f'| the local Lax–Friedrichs flux can look at.
 PEAKS = 3
+#: A face takes its material from this part of the cell's width inside. That is far more than the
+#: rounding of x, and too little for a smooth coefficient to notice.
+_INWARD = 1e-6
+#: A(u) counts as resolved while δ is at most so many times the cell's own. A wall is stricter,
+#: since no neighbour helps to control the gradient there.
+_RESOLVED_ON_FACET = 8
+_RESOLVED_ON_WALL = 2
+#: A smaller δ is not divided by: it passes nothing, and the quotient might overflow.
+_LEAST_DELTA = 1e-100
 
 
-def _largest(values: list[Any]) -> Any:
+def _largest(values: list[Expr]) -> Expr:
     return functools.reduce(ufl.max_value, values)
 
 
-def _restrict(expression: Any, side: str | None) -> Any:
+def _restrict(expression: Expr, side: str | None) -> Expr:
     return expression(side) if side else expression
 
 
@@ -46,13 +55,19 @@ class Fluxes:
     """
 
     def __init__(self, problem: ConvectionDiffusionProblem, method: DDG, clip: bool) -> None:
-        self._u, self._method, cells = problem.u, method, problem.cells
+        cells = problem.cells
+        self._u = problem.u
+        self._method = method
         self.n = fd.FacetNormal(cells.mesh)
         self._surface = cells.is_surface
         self.limits = (fd.Constant(0.0), fd.Constant(0.0)) if clip else None
-        self.width, self.penalty, self.curvature = (FacetField(cells) for _ in range(3))
-        self.peaks, self.least_speed = [fd.Constant(0.0) for _ in range(PEAKS)], fd.Constant(0.0)
-        self.staircase, inward = Staircase(cells), -1e-6 * self.width.expression * self.n
+        self.width = FacetField(cells)
+        self.penalty = FacetField(cells)
+        self.curvature = FacetField(cells)
+        self.peaks = [fd.Constant(0.0) for _ in range(PEAKS)]
+        self.least_speed = fd.Constant(0.0)
+        self.staircase = Staircase(cells)
+        inward = -_INWARD * self.width.expression * self.n
         self.inward = inward + self.staircase.shift
         self._set_diffusivity(problem.diffusivity)
         self.flux = one_sided(problem.flux, inward, self._u)
@@ -63,27 +78,27 @@ class Fluxes:
         self.layered = may_jump(problem.diffusivity, cells, self._u)
         self._flux_sides = SIDES if may_jump(problem.flux, cells, self._u) else SIDES[:1]
 
-    def with_diffusivity(self, diffusivity: Any) -> "Fluxes":
+    def with_diffusivity(self, diffusivity: Expr) -> "Fluxes":
         """The fluxes for another A. They share all their data with these."""
         other = copy.copy(self)
         other._set_diffusivity(diffusivity)
         return other
 
-    def _set_diffusivity(self, diffusivity: Any) -> None:
+    def _set_diffusivity(self, diffusivity: Expr) -> None:
         self.cell_diffusivity = one_sided(diffusivity, self.staircase.shift, self._u)
         self.diffusivity = one_sided(diffusivity, self.inward, self._u)
         vars(self).pop("diffusive_weights", None)
 
-    def normal(self, side: str | None) -> Any:
+    def normal(self, side: str | None) -> Expr:
         """The normal that points out of "+". On a surface it turns, to lie in that side's cell."""
         return -self.n("-") if self._surface and side == "-" else _restrict(self.n, side and "+")
 
-    def clip(self, state: Any) -> Any:
+    def clip(self, state: Expr) -> Expr:
         if self.limits is None:
             return state
         return ufl.min_value(ufl.max_value(state, self.limits[0]), self.limits[1])
 
-    def at(self, expression: Any, state: Any, side: str | None = None, clip: bool = True) -> Any:
+    def at(self, expression: Expr, state: Expr, side: str | None = None, clip: bool = True) -> Expr:
         """An expression with one side's material, and with u replaced by `state`."""
         state = self.clip(state) if clip else state
         if side is None or not depends_on(expression, self._u):
@@ -92,11 +107,11 @@ class Fluxes:
         restricted = apply_restrictions(expression(side))
         return ufl.replace(restricted, {self._u(side): state})
 
-    def nonlinear_clipped(self, expression: Any) -> Any:
+    def nonlinear_clipped(self, expression: Expr) -> Expr:
         """An expression in u, clipped only if it is not linear."""
         return self.at(expression, self._u, clip=not is_linear(expression, self._u))
 
-    def conormal(self, states: tuple[Any, Any], side: str | None) -> Any:
+    def conormal(self, states: tuple[Expr, Expr], side: str | None) -> Expr:
         """A n for one side's material, averaged over two states."""
         n = self.normal(side)
         if not depends_on(self.diffusivity, self._u):
@@ -105,13 +120,14 @@ class Fluxes:
         return (first + second) / 2 * n
 
     @functools.cached_property
-    def diffusive_weights(self) -> tuple[Any, dict[str, Any]]:
+    def diffusive_weights(self) -> tuple[Expr, dict[str, Expr]]:
         """δ = n·A n on a facet, and for each side the vector that multiplies its gradient.
 
         Between two materials these are the harmonic mean and the diffusivity-weighted average.
         Each material is taken at both traces, so that a smooth A(u) gives plain averages.
         """
-        n, traces = self.n("+"), (self._u("+"), self._u("-"))
+        n = self.n("+")
+        traces = self._u("+"), self._u("-")
         if not self.layered:
             conormal = self.conormal(traces, "+")
             return ufl.dot(conormal, n), dict.fromkeys(SIDES, conormal / 2)
@@ -121,14 +137,15 @@ class Fluxes:
         total = ufl.conditional(a + b > 0, a + b, 1)
         return 2 * a * (b / total), {"+": b / total * near, "-": a / total * far}
 
-    def resolved(self, delta: Any, side: str | None) -> Any:
+    def resolved(self, delta: Expr, side: str | None) -> Expr:
         """How much of the terms in a cell's gradient to keep: all, unless A(u) is unresolved.
 
         A cell controls its gradient only with its own A. Where that is far below the facet's δ, as
         at a front with A = u⁵, those terms would hold up a false ripple, within the bounds. On a
         facet only the correction is cut back, which leaves the means and the theorems as they are.
         """
-        u, n = _restrict(self._u, side), _restrict(self.n, side)
+        u = _restrict(self._u, side)
+        n = _restrict(self.n, side)
         slope = ufl.dot(_restrict(ufl.grad(self._u), side), n)
         middle = u - _restrict(self.width.expression, side and "+") / 2 * slope
         # Powers of u are not defined beyond zero. A trace that dips below a bound of zero must not
@@ -138,15 +155,16 @@ class Fluxes:
         own = ufl.dot(self.at(self.diffusivity, middle, side) * n, n)
         if side is None:
             own = ufl.min_value(own, ufl.dot(self.at(self.diffusivity, u) * n, n))
-        lack = ufl.max_value(delta - (8 if side else 2) * ufl.max_value(own, 0), 0)
-        return 1 - (lack / ufl.conditional(delta > 1e-100, delta, 1)) ** 2
+        allowed = _RESOLVED_ON_FACET if side else _RESOLVED_ON_WALL
+        lack = ufl.max_value(delta - allowed * ufl.max_value(own, 0), 0)
+        return 1 - (lack / ufl.conditional(delta > _LEAST_DELTA, delta, 1)) ** 2
 
-    def bend(self, w: Any, side: str) -> Any:
+    def bend(self, w: Expr, side: str) -> Expr:
         """One side's part of the jump in second derivatives."""
         delta, weights = self.diffusive_weights
         return self.across(ufl.grad(ufl.grad(w))(side), side, delta, weights["+"] + weights["-"])
 
-    def across(self, hessian: Any, side: str, delta: Any, conormal: Any) -> Any:
+    def across(self, hessian: Expr, side: str, delta: Expr, conormal: Expr) -> Expr:
         """A Hessian between the normal and the conormal.
 
         The two sides of a surface share no conormal, so there δ n stands in, as in the paper.
@@ -155,11 +173,11 @@ class Fluxes:
         left = delta * n if self._method.variant == "normal" or self._surface else conormal
         return ufl.dot(left, hessian * n)
 
-    def convective(self, inside: Any, outside: Any, sides: tuple[str | None, str | None]) -> Any:
+    def convective(self, inside: Expr, outside: Expr, sides: tuple[str | None, str | None]) -> Expr:
         """The Lax–Friedrichs flux out of the first side."""
         materials = self._flux_sides if sides[0] else (None,)
 
-        def normal(vector: Any, state: Any, side: str | None) -> Any:
+        def normal(vector: Expr, state: Expr, side: str | None) -> Expr:
             side = side if side in materials else materials[0]
             value = self.at(vector, state, side, clip=not self.linear_flux)
             return ufl.dot(value, self.normal(side))
@@ -167,20 +185,22 @@ class Fluxes:
         mean = (normal(self.flux, inside, sides[0]) + normal(self.flux, outside, sides[1])) / 2
         if is_zero(self.velocity):
             return mean
-        speeds, states = [], [inside] if self.linear_flux else [inside, outside]
+        speeds = []
+        states = [inside] if self.linear_flux else [inside, outside]
         if self._method.lax_friedrichs == "global" or not self.convex_speed:
             speeds.append(self.least_speed)
         if not self.convex_speed:
-            low, high = ufl.min_value(inside, outside), ufl.max_value(inside, outside)
+            low = ufl.min_value(inside, outside)
+            high = ufl.max_value(inside, outside)
             states += [ufl.min_value(ufl.max_value(peak, low), high) for peak in self.peaks]
         if self._method.lax_friedrichs == "local":
             speeds += [abs(normal(self.velocity, w, side)) for w in states for side in materials]
         return mean - _largest(speeds) / 2 * (outside - inside)
 
-    def inflow(self, condition: Condition, clip: bool = True) -> Any:
+    def inflow(self, condition: Condition, clip: bool = True) -> Expr:
         """(A ∇u − f)·n on a Neumann, Robin or outflow wall."""
 
-        def value(expression: Any) -> Any:
+        def value(expression: Expr) -> Expr:
             return self.nonlinear_clipped(expression) if clip else expression
 
         if isinstance(condition, Neumann):

@@ -2,12 +2,13 @@
 
 import functools
 import operator
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import firedrake as fd
-from ufl import dot, grad
+from ufl import Form, dot, grad
 
 from .._firedrake import measure
+from .._types import Expr
 from ..pointwise.dependencies import depends_on, is_zero, substitute
 from ..problem.conditions import Condition, Dirichlet, Outflow
 from ..problem.problem import ConvectionDiffusionProblem
@@ -18,17 +19,17 @@ from .fluxes import SIDES, Fluxes
 class Forms(NamedTuple):
     """The right-hand side in the parts whose mass is told apart. A part that is zero is None."""
 
-    interior: Any
-    walls: list[Any]
+    interior: Form | None
+    walls: list[Form | None]
     #: The integral of the source, which is `interior` tested with 1.
-    source: Any
+    source: Form | None
 
-    def total(self) -> Any:
+    def total(self) -> Form | None:
         parts = [part for part in (self.interior, *self.walls) if part is not None]
         return functools.reduce(operator.add, parts) if parts else None
 
 
-def _weighted_gradient(weights: dict[str, Any], w: Any) -> Any:
+def _weighted_gradient(weights: dict[str, Expr], w: Expr) -> Expr:
     return sum(dot(weights[side], grad(w)(side)) for side in SIDES)
 
 
@@ -38,25 +39,27 @@ class Diffusion(Protocol):
     `wall_state` is the u at which a Robin or Neumann wall takes its inflow.
     """
 
-    def in_cell(self) -> Any: ...
-    def on_facet(self, v: Any) -> tuple[Any, Any]: ...
-    def on_wall(self, value: Any, v: Any) -> tuple[Any, Any]: ...
-    def wall_state(self) -> Any: ...
+    def in_cell(self) -> Expr: ...
+    def on_facet(self, v: Expr) -> tuple[Expr, Expr]: ...
+    def on_wall(self, value: Expr, v: Expr) -> tuple[Expr, Expr]: ...
+    def wall_state(self) -> Expr: ...
 
 
 class DirectDiffusion:
     """The paper's terms, which take A at the quadrature points."""
 
     def __init__(self, problem: ConvectionDiffusionProblem, method: DDG, fluxes: Fluxes) -> None:
-        self._u: Any = problem.u
-        self._method, self._fluxes = method, fluxes
+        self._u: Expr = problem.u
+        self._method = method
+        self._fluxes = fluxes
         self._nonlinear = depends_on(problem.diffusivity, problem.u)
 
-    def in_cell(self) -> Any:
+    def in_cell(self) -> Expr:
         return self._fluxes.at(self._fluxes.cell_diffusivity, self._u) * grad(self._u)
 
-    def on_facet(self, v: Any) -> tuple[Any, Any]:
-        u, fluxes = self._u, self._fluxes
+    def on_facet(self, v: Expr) -> tuple[Expr, Expr]:
+        u = self._u
+        fluxes = self._fluxes
         jump = u("-") - u("+")
         delta, weights = fluxes.diffusive_weights
         inflow = delta * fluxes.penalty.expression("+") * jump
@@ -66,8 +69,9 @@ class DirectDiffusion:
             weights = {s: fluxes.resolved(delta, s) * weights[s] for s in SIDES}
         return inflow, -jump * _weighted_gradient(weights, v)
 
-    def on_wall(self, value: Any, v: Any) -> tuple[Any, Any]:
-        u, fluxes = self._u, self._fluxes
+    def on_wall(self, value: Expr, v: Expr) -> tuple[Expr, Expr]:
+        u = self._u
+        fluxes = self._fluxes
         jump = value - u
         # With A(u) alone, nothing would enter a medium in which A is still zero.
         conormal = fluxes.conormal((u, value), None)
@@ -77,7 +81,7 @@ class DirectDiffusion:
         inflow = delta * fluxes.penalty.expression * jump + dot(conormal, grad(u))
         return inflow, -jump * dot(conormal, grad(v))
 
-    def wall_state(self) -> Any:
+    def wall_state(self) -> Expr:
         return self._u
 
 
@@ -86,26 +90,27 @@ def build_forms(
     method: DDG,
     fluxes: Fluxes,
     diffusion: Diffusion,
-    data: list[Any],
-    v: Any,
+    data: list[Expr],
+    v: Expr,
 ) -> Forms:
     """`data` holds the source, and then each wall's Dirichlet value or else its inflow."""
-    u: Any = problem.u
-    diffuses, flows = not is_zero(problem.diffusivity), not is_zero(problem.flux)
+    u: Expr = problem.u
+    diffuses = not is_zero(problem.diffusivity)
+    flows = not is_zero(problem.flux)
     mesh = problem.cells.mesh
     rule = method.rule(problem.cells.element)
 
-    def integrate(*parts: tuple[Any, str, Any]) -> Any:
+    def integrate(*parts: tuple[Expr, str, int | str]) -> Form | None:
         forms = [f * measure(mesh, kind, rule, tag) for f, kind, tag in parts if not is_zero(f)]
         return functools.reduce(operator.add, forms) if forms else None
 
-    def boundary(name: int | str) -> tuple[str, Any]:
+    def boundary(name: int | str) -> tuple[str, int | str]:
         if name in ("top", "bottom"):
             return f"exterior_facet_{name}", "everywhere"
         kind = "exterior_facet_vert" if mesh.extruded else "exterior_facet"
         return kind, "everywhere" if name == "on_boundary" else name
 
-    def on_wall(wall: Condition, datum: Any) -> Any:
+    def on_wall(wall: Condition, datum: Expr) -> Expr:
         if isinstance(wall, Outflow):
             return datum * v
         if not isinstance(wall, Dirichlet):
@@ -133,6 +138,6 @@ def build_forms(
     return Forms(interior, walls, integrate((source, "cell", "everywhere")))
 
 
-def empty_form(problem: ConvectionDiffusionProblem, v: Any) -> Any:
+def empty_form(problem: ConvectionDiffusionProblem, v: Expr) -> Form:
     """A zero that Firedrake can assemble."""
     return fd.Constant(0.0) * problem.u * v * fd.dx

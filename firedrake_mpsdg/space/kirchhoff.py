@@ -9,11 +9,11 @@ estimate carries over. Where a varies in space too, K is that of the point at ha
 
 import functools
 import math
-from typing import Any
 
 import ufl
 from ufl import dot
 
+from .._types import Expr
 from ..pointwise.dependencies import Changes, depends_on
 from ..pointwise.interpolant import Interpolant
 from ..pointwise.separation import separated
@@ -64,10 +64,10 @@ class Kirchhoff:
         """The states at which A jumps."""
         return [float(jump) for potential in self._potentials for jump in potential.jumps]
 
-    def examine(self, states: Limits, time: float) -> bool:
-        """Collective. Whether the paper's flux would be wrong for u in `states`."""
+    def examine(self, valid_range: Limits, time: float) -> bool:
+        """Collective. Whether the paper's flux would be wrong for u in `valid_range`."""
         for potential in self._potentials:
-            potential.examine(states, time)
+            potential.examine(valid_range, time)
         return any(potential.needed for potential in self._potentials)
 
     def becomes_needed(self, time: float) -> bool:
@@ -77,11 +77,11 @@ class Kirchhoff:
         self._wetted = self._wetted or self._walls.found(time)
         return self._wetted
 
-    def fit(self, states: Limits, time: float) -> tuple[bool, Changes]:
+    def fit(self, valid_range: Limits, time: float) -> tuple[bool, Changes]:
         """Collective. Whether the forms must be made anew, and what else has changed in them."""
         if self._walls and not self.active:
-            self._walls.examine(states, time)
-        anew = (self.examine(states, time) or self.becomes_needed(time)) and not self.active
+            self._walls.examine(valid_range, time)
+        anew = (self.examine(valid_range, time) or self.becomes_needed(time)) and not self.active
         self.active |= anew
         changes = Changes()
         for potential in self._potentials if self.active else []:
@@ -90,15 +90,16 @@ class Kirchhoff:
             anew |= potential.edges is not edges
         return anew, changes
 
-    def for_penalty(self) -> Any:
+    def for_penalty(self) -> Expr:
         """The diffusivity that the penalty must suit."""
         pairs = zip(self._potentials, self._pairs, strict=True)
         terms = [potential.for_penalty() * part for potential, (_, part) in pairs]
         return sum(terms[1:], terms[0])
 
-    def _terms(self, shift: Any) -> list[tuple[Any, Any, Any]]:
+    def _terms(self, shift: Expr) -> list[tuple[Expr, Expr, Expr]]:
         """K(u), B, and K over the whole range for each term, with the material `shift` away."""
-        u, t = self._problem.u, self._problem.t
+        u = self._problem.u
+        t = self._problem.t
         terms = []
         for (factor, part), fitted in zip(self._pairs, self._potentials, strict=True):
             factor = one_sided(factor, shift, u)
@@ -108,21 +109,22 @@ class Kirchhoff:
             )
         return terms
 
-    def _nodal(self, potential: Any, material: str | None, side: str | None) -> Interpolant:
+    def _nodal(self, potential: Expr, material: str | None, side: str | None) -> Interpolant:
         formula = functools.partial(self._fluxes.at, potential, side=material, clip=False)
         return Interpolant(self._problem.cells.space, formula, side)
 
-    def in_cell(self) -> Any:
+    def in_cell(self) -> Expr:
         """A ∇u."""
         terms = self._terms(self._fluxes.staircase.shift)
         parts = [b * self._nodal(k, None, None).derivative(1) for k, b, _ in terms]
         return sum(parts[1:], parts[0])
 
-    def on_facet(self, v: Any) -> tuple[Any, Any]:
+    def on_facet(self, v: Expr) -> tuple[Expr, Expr]:
         """The diffusive flux into the first side, and the interface correction."""
         fluxes = self._fluxes
         n = {side: fluxes.normal(side) for side in SIDES}
-        terms, shares = self._terms(fluxes.inward), {"+": 0.5, "-": 0.5}
+        terms = self._terms(fluxes.inward)
+        shares = {"+": 0.5, "-": 0.5}
         if fluxes.layered:
             # As for the harmonic mean, but with each material's A averaged over the range of u.
             near, far = (sum(k(s) * dot(b(s) * n[s], n[s]) for _, b, k in terms) for s in SIDES)
@@ -147,32 +149,37 @@ class Kirchhoff:
         """Become active if the saved run was, and this problem and method allow it."""
         self.active |= active and self.possible
 
-    def on_wall(self, value: Any, v: Any) -> tuple[Any, Any]:
+    def on_wall(self, value: Expr, v: Expr) -> tuple[Expr, Expr]:
         """The same on a Dirichlet wall."""
         fluxes = self._fluxes
         inflow = correction = ufl.zero()
         for potential, part, _ in self._terms(fluxes.inward):
-            w, conormal = self._nodal(potential, None, None), part * fluxes.n
+            w = self._nodal(potential, None, None)
+            conormal = part * fluxes.n
             jump = w.formula(value) - w
             inflow += dot(conormal, fluxes.n) * fluxes.penalty.expression * jump
             inflow += dot(conormal, w.derivative(1))
             correction -= jump * dot(conormal, ufl.grad(v))
         return inflow, correction
 
-    def wall_state(self) -> Any:
+    def wall_state(self) -> Expr:
         """The u on a wall at which K has the value that the polynomial through K has there.
 
         The trace of u will not do: it can reach a Robin wall's ambient while no node conducts yet,
         and the inflow then stops for good. One secant step goes from the nearest node towards the
         trace. For a smooth solution it ends within O(h³) of the trace.
         """
-        u, fluxes, n = self._problem.u, self._fluxes, self._fluxes.n
+        u = self._problem.u
+        fluxes = self._fluxes
+        n = fluxes.n
         depth = self._problem.cells.element.node_depth * fluxes.width.expression
-        slope, bend = dot(ufl.grad(u), n), dot(ufl.grad(ufl.grad(u)) * n, n)
+        slope = dot(ufl.grad(u), n)
+        bend = dot(ufl.grad(ufl.grad(u)) * n, n)
         at_node = u - depth * slope + depth**2 / 2 * bend
         wanted = whole_way = ufl.zero()
         for potential, part, _ in self._terms(fluxes.inward):
-            w, across = self._nodal(potential, None, None), dot(part * n, n)
+            w = self._nodal(potential, None, None)
+            across = dot(part * n, n)
             start = w.formula(at_node)
             wanted += across * (w - start)
             whole_way += across * (potential - start)

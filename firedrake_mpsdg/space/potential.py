@@ -4,13 +4,12 @@ Quadrature points can miss the range of u in which a is not zero, and a front th
 Differences of K between nodes cannot.
 """
 
-from typing import Any
-
 import firedrake as fd
 import numpy as np
 import ufl
 from numpy.lib.stride_tricks import sliding_window_view
 
+from .._types import Constant, Expr, Function
 from ..element.quadrature import gauss
 from ..mesh.cells import Sites
 from ..pointwise.dependencies import Changes, Watch, depends_on, inputs, substitute
@@ -44,19 +43,23 @@ _LEAST_JUMP = 1e-3
 _LEVEL = 0.01
 #: Where a varies in space, so many cells stand for all.
 _SAMPLE_CELLS = 8
+#: They are told apart by the mean of a at so many values of u. Switches are counted besides.
+_SAMPLE_LEVELS = 9
+#: A peak's width is found among so many distances, each twice the last, from `_BESIDE` to 1.
+_DISTANCES = 31
 #: The penalty takes a factor to be at least this part of its largest mean. Where it is less, it
 #: passes too little to matter.
 _LEAST_MEAN = 0.1
 
 
-def integral(factor: Any, u: Any, t: Any, edges: list[Any], upper: Any) -> Any:
+def integral(factor: Expr, u: Function, t: Constant, edges: list[Expr], upper: Expr) -> Expr:
     """∫ factor du from the first of the increasing `edges` to `upper`, as UFL.
 
     It takes one Gauss rule between each two edges or switches. All but the last are free of
     `upper`, so a kernel works them out once.
     """
 
-    def over(low: Any, high: Any) -> Any:
+    def over(low: Expr, high: Expr) -> Expr:
         values = (substitute(factor, u, low + float(x) * (high - low)) for x in _RULE.points)
         return (high - low) * sum(float(w) * a for w, a in zip(_RULE.weights, values, strict=True))
 
@@ -77,9 +80,10 @@ def integral(factor: Any, u: Any, t: Any, edges: list[Any], upper: Any) -> Any:
     return before + over(start, upper)
 
 
-def antiderivative(factor: Any, u: Any, t: Any, edges: list[Any]) -> Any:
+def antiderivative(factor: Expr, u: Function, t: Constant, edges: list[Expr]) -> Expr:
     """K(u) as UFL. Beyond the `edges` it goes on straight, so it rises for every u."""
-    low, high = edges[0], edges[-1]
+    low = edges[0]
+    high = edges[-1]
     inside = ufl.min_value(ufl.max_value(u, low), high)
     # A switch may lie exactly on an end.
     margin = _BESIDE * (high - low)
@@ -118,8 +122,9 @@ class Potential:
         The ends of the panels.
     """
 
-    def __init__(self, problem: ConvectionDiffusionProblem, factor: Any) -> None:
-        u, t = problem.u, problem.t
+    def __init__(self, problem: ConvectionDiffusionProblem, factor: Expr) -> None:
+        u = problem.u
+        t = problem.t
         self._problem = problem
         self._cells = problem.cells
         self._factor = factor
@@ -131,7 +136,7 @@ class Potential:
         self._least_mean = fd.Constant(0.0)
         self._timed = depends_on(factor, t)
         self._watch = Watch(inputs(factor, besides=(u, t)), self._cells.comm)
-        self._states = Limits()
+        self._valid_range = Limits()
         self._fitted = False
         self.needed = False
         self.jumps = np.empty(0)
@@ -139,13 +144,15 @@ class Potential:
         self.peak_width = np.inf
         self.edges = [fd.Constant(0.0), fd.Constant(0.0)]
 
-    def for_penalty(self) -> Any:
+    def for_penalty(self) -> Expr:
         """The factor, or its mean over the range of u if it varies in space.
 
         At one value of u, a threshold that varies in space cuts through cells, and no useful
         penalty would hold there. But the flux sees K, which is continuous across that cut.
         """
-        u, t, edges = self._problem.u, self._problem.t, self.edges
+        u = self._problem.u
+        t = self._problem.t
+        edges = self.edges
         if not is_placed(self._factor, u):
             return self._factor
         width = ufl.conditional(edges[-1] > edges[0], edges[-1] - edges[0], 1)
@@ -158,50 +165,53 @@ class Potential:
 
     def _sample_cells(self) -> Sites:
         """Collective. A few cells that span the ways in which the factor depends on u."""
-        cells, states, time = self._cells, self._states, float(self._now)
+        cells = self._cells
+        valid_range = self._valid_range
+        time = float(self._now)
         volumes = cells.volumes()
         if self._values.uniform:
             return volumes[:1]
-        (values,) = self._values(volumes, np.linspace(*states, 9), time)
+        (values,) = self._values(volumes, np.linspace(*valid_range, _SAMPLE_LEVELS), time)
         marks = np.where(np.isfinite(values), values, 0)[..., 0].mean(axis=0)
         marks /= cells.max(abs(marks)) or 1.0
         for switch in self._sharp(volumes, 0.0, time) + self._smooth(volumes, 0.0, time):
-            marks += (np.nan_to_num(switch[:, 0]).clip(*states) - states.low) / states.width
+            within = np.nan_to_num(switch[:, 0]).clip(*valid_range)
+            marks += (within - valid_range.low) / valid_range.width
         chosen = []
         for target in np.linspace(cells.min(marks), cells.max(marks), _SAMPLE_CELLS):
             misses = abs(marks - target)
             chosen += np.flatnonzero(misses == cells.min(misses))[:1].tolist()
         return volumes[np.unique(np.array(chosen, dtype=int))]
 
-    def _at(self, states: np.ndarray) -> np.ndarray:
+    def _at(self, levels: np.ndarray) -> np.ndarray:
         """Collective. |a| as an array [state, sample cell], with NaN where it is undefined."""
-        values = abs(self._gathered(self._values(self._sites, states, float(self._now))[0]))
+        values = abs(self._gathered(self._values(self._sites, levels, float(self._now))[0]))
         return np.where(np.isfinite(values), values, np.nan)
 
     def _located(self, switches: Sampler) -> np.ndarray:
         """Collective. The switches of the sample cells that lie in the range of u."""
         parts = switches(self._sites, 0.0, float(self._now))
         found = np.unique([self._gathered(part) for part in parts])
-        return found[(found >= self._states.low) & (found <= self._states.high)]
+        return found[(found >= self._valid_range.low) & (found <= self._valid_range.high)]
 
-    def examine(self, states: Limits, time: float) -> None:
+    def examine(self, valid_range: Limits, time: float) -> None:
         """Collective. Set `needed` and `jumps`."""
         moved = self._timed and time != float(self._now)
-        if not (self._watch.changes() or moved or states != self._states):
+        if not (self._watch.changes() or moved or valid_range != self._valid_range):
             return
         self._watch.accept()
         self._now.assign(time)
-        self._states = states
+        self._valid_range = valid_range
         self._fitted = self.needed = False
         self.jumps = np.empty(0)
         self._points = np.empty(0)
-        if not states.width > 0:
+        if not valid_range.width > 0:
             return
         self._sites = self._sample_cells()
-        even = np.linspace(*states, _PARTS + 1)
+        even = np.linspace(*valid_range, _PARTS + 1)
         switches = self._located(self._sharp)
-        beside = np.array([-1, 1]) * _BESIDE * states.width
-        sides = np.add.outer(beside, switches).clip(*states)
+        beside = np.array([-1, 1]) * _BESIDE * valid_range.width
+        sides = np.add.outer(beside, switches).clip(*valid_range)
         points = np.unique([*even, *sides.flat, *self._located(self._smooth)])
         values = self._at(points)
         # The range of u has slack, in which the factor may be undefined.
@@ -226,8 +236,8 @@ class Potential:
         if self._fitted:
             return Changes()
         self._fitted = True
-        edges = list(self._states)
-        self.peak = self._states.low
+        edges = list(self._valid_range)
+        self.peak = self._valid_range.low
         self.peak_width = np.inf
         if len(self._points) > 1:
             self._find_peak()
@@ -241,7 +251,7 @@ class Potential:
 
     def _find_peak(self) -> None:
         """Collective. Go to where a is largest, and then see how far it stays so on each side."""
-        states = self._states
+        valid_range = self._valid_range
         largest = self._heights.max(axis=0)
         scale = np.where(largest > 0, largest, 1)
         heights = (self._heights / scale).sum(axis=1)
@@ -249,18 +259,19 @@ class Potential:
         heights[np.isin(self._points, self.jumps)] = 0
         highest = np.flatnonzero(heights == heights.max())
         best = highest[len(highest) // 2]
-        distances = states.width * np.geomspace(_BESIDE, 1, 31)
+        distances = valid_range.width * np.geomspace(_BESIDE, 1, _DISTANCES)
         near = self._points[best] + np.outer([-1, 1], distances)
         level = (self._at(near) / scale).sum(axis=-1) >= (1 - _LEVEL) * heights[best]
-        level &= (near >= states.low) & (near <= states.high)
+        level &= (near >= valid_range.low) & (near <= valid_range.high)
         below, above = np.append(0, distances)[level.cumprod(axis=1).sum(axis=1)]
         self.peak = float(self._points[best] + (above - below) / 2)
         self.peak_width = float(max(above + below, distances[0]))
 
-    def _between(self, low: Any, high: np.ndarray) -> np.ndarray:
+    def _between(self, low: np.ndarray | float, high: np.ndarray) -> np.ndarray:
         """Collective. What one panel makes of the integral, as an array [case, sample cell]."""
         if self._integrals is None:
-            u, start = self._problem.u, fd.Constant(0.0)
+            u = self._problem.u
+            start = fd.Constant(0.0)
             factor = substitute(self._factor, self._problem.t, self._now)
             whole = integral(factor, u, self._now, [start, u], u)
             # A sampler varies the unknown and the time, so these stand for the panel's two ends.
@@ -269,13 +280,14 @@ class Potential:
             )
         parts = self._gathered(self._integrals(self._sites, high, low)[0])
         # In units of the range, so that tolerances do not underflow.
-        return np.nan_to_num(parts) / self._states.width
+        return np.nan_to_num(parts) / self._valid_range.width
 
     def _exact_parts(self) -> np.ndarray:
         """Collective. The ends of parts that are halved until each is integrated exactly."""
         points = self._points
         for _ in range(np.finfo(float).nmant):
-            low, high = points[:-1], points[1:]
+            low = points[:-1]
+            high = points[1:]
             middle = (low + high) / 2
             parts = self._between(low, high)
             errors = abs(self._between(low, middle) + self._between(middle, high) - parts)

@@ -4,11 +4,11 @@ Samples of u can miss a feature that is a thousandth of a kelvin wide; the formu
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import ufl
 from ufl import classes
 
+from .._types import Constant, Expr, Function
 from ..pointwise.dependencies import depends_on, derivative, is_linear, nodes, substitute
 from ..pointwise.separation import is_placed
 
@@ -20,9 +20,9 @@ _SHAPING = classes.Tanh, classes.Erf, classes.Exp, classes.Cosh, classes.Atan
 _ARGUMENTS = (-16, -8, -4, -2, -1, 0, 1, 2, 4, 8, 16)
 
 
-def sharp_switches(factor: Any, u: Any) -> list[Any]:
+def sharp_switches(factor: Expr, u: Function) -> list[Expr]:
     """Expressions for the values of u at which `factor` may jump or have a corner."""
-    found: list[Any] = []
+    found: list[Expr] = []
     for node in nodes(factor):
         if isinstance(node, _COMPARING):
             left, right = node.ufl_operands
@@ -32,12 +32,12 @@ def sharp_switches(factor: Any, u: Any) -> list[Any]:
     return list(dict.fromkeys(found))
 
 
-def smooth_switches(factor: Any, u: Any, moving_with: Any = None) -> list[Any]:
+def smooth_switches(factor: Expr, u: Function, moving_with: Constant | None = None) -> list[Expr]:
     """Expressions for values of u that are spread over each smooth step or peak of `factor`.
 
     If `moving_with` is the time, only those count that vary with it or in space.
     """
-    found: list[Any] = []
+    found: list[Expr] = []
     for node in nodes(factor):
         if not isinstance(node, _SHAPING):
             continue
@@ -47,7 +47,7 @@ def smooth_switches(factor: Any, u: Any, moving_with: Any = None) -> list[Any]:
     return list(dict.fromkeys(found))
 
 
-def _solutions(expression: Any, value: Any, u: Any) -> Iterator[Any]:
+def _solutions(expression: Expr, value: Expr, u: Function) -> Iterator[Expr]:
     """The u for which `expression` equals `value`, by undoing one operation after another.
 
     A false solution does no harm, so where there is none this gives a finite number.
@@ -64,7 +64,7 @@ def _solutions(expression: Any, value: Any, u: Any) -> Iterator[Any]:
             yield from _solutions(inner[0], undone, u)
 
 
-def _undone(expression: Any, others: list[Any], value: Any) -> list[Any]:
+def _undone(expression: Expr, others: list[Expr], value: Expr) -> list[Expr]:
     """The values of the operand that holds u, for which `expression` equals `value`."""
     if isinstance(expression, classes.Abs):
         return [value, -value]
@@ -87,7 +87,7 @@ def _undone(expression: Any, others: list[Any], value: Any) -> list[Any]:
     return []
 
 
-def _quotient(top: Any, bottom: Any) -> Any:
+def _quotient(top: Expr, bottom: Expr) -> Expr:
     if isinstance(bottom, classes.RealValue):
         return top / bottom
     return top / ufl.conditional(ufl.eq(bottom, 0), 1, bottom)

@@ -17,7 +17,7 @@ _CONTRAST = 20
 #: Below this part of its largest value, A at a wall's value is zero but for rounding.
 _ROUNDING = 1e-12
 #: A is looked at for this many values of u. A zero between two of them still shows as a contrast.
-_STATES = 49
+_LEVELS_OF_U = 49
 
 
 class WettingWalls:
@@ -36,12 +36,12 @@ class WettingWalls:
         #: For each wall, the A above which it wets. Empty if no u in the range has such an A.
         self._levels: list[np.ndarray] = []
 
-    def examine(self, states: Limits, time: float) -> None:
+    def examine(self, valid_range: Limits, time: float) -> None:
         """Collective."""
         self._levels = []
         possible = False
         for _, sites in self._walls:
-            (values,) = self._inside(sites, np.linspace(*states, _STATES), time)
+            (values,) = self._inside(sites, np.linspace(*valid_range, _LEVELS_OF_U), time)
             # The range of u has slack, in which A may be undefined.
             values = np.where(np.isfinite(values), values, np.nan)
             largest = np.fmax.reduce(values)
