@@ -103,7 +103,7 @@ def main() -> None:
         stepper.run(hour, progress=False)
         stepper.plot(axes=axes, vmin=0, vmax=1, colorbar=False)
         report = stepper.report
-        axes.set_title(f"{hour} h: {report.mass / report.budget.initial:.0%} of the spill")
+        axes.set_title(f"{hour} h: {report.mass / report.budget.initial:.0%} is left")
         axes.set_axis_off()
     figure.colorbar(panels[0, 0].collections[0], ax=panels, label="concentration", shrink=0.8)
     if fd.COMM_WORLD.rank == 0:

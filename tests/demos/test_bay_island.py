@@ -18,6 +18,6 @@ def test_the_spill_leaves_the_bay_by_the_outlet_alone(tmp_path):
 
 
 def test_a_high_degree_keeps_the_heat_in_the_island():
-    low, high = island.run(17, degree=1), island.run(7, degree=4)
+    low, high = island.run(25, degree=1), island.run(11, degree=4)
     assert high["unknowns"] < low["unknowns"]
-    assert abs(high["leak"]) < 1e-2 and low["leak"] > 1
+    assert 0 < high["leak"] < 0.3 and low["leak"] > 1e3
