@@ -1,10 +1,10 @@
 """Heat in a magnetic island, which conducts a million times better along the field than across it.
 
 The field follows the contours of ψ = 1 − (y/w)² − sin²(πx), which are closed where ψ > 0. The mesh
-does not follow it. With the right source, the steady temperature is ψ⁵ in that island and 0 outside,
-whatever the conductivity along the field. A scheme lets a small part of that conductivity act across
-the field, which scales the temperature down. The leak is that false conductivity over the true one:
-∫ s u for the exact u over that for the computed one, less 1.
+does not follow it. With the right source, the steady temperature is ψ⁵ in that island and 0
+outside, whatever the conductivity along the field. A scheme lets a small part of that conductivity
+act across the field, which scales the temperature down. The leak is that false conductivity over
+the true one: ∫ s u for the exact u over that for the computed one, less 1.
 """
 
 from typing import Any

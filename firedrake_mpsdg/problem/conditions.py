@@ -48,20 +48,19 @@ class Condition:
         return None
 
     def with_data(self, data: Mapping[str, Expr]) -> "Condition":
-        """A copy that holds these expressions in place of those of the same names.
+        """A copy that holds these expressions in place of those of the same names."""
+        return self._with(data)
 
-        It does not call `__init__`, since that of a subclass may take other arguments.
-        """
+    def _with(self, attributes: Mapping[str, object]) -> "Condition":
+        """It does not call `__init__`, since that of a subclass may take other arguments."""
         result = copy.copy(self)
-        for name, value in data.items():
+        for name, value in attributes.items():
             setattr(result, name, value)
         return result
 
     def with_tags(self, tags: Iterable[int | str]) -> "Condition":
         """A copy with these `tags`."""
-        result = copy.copy(self)
-        result.tags = tuple(dict.fromkeys(tags))
-        return result
+        return self._with({"tags": tuple(dict.fromkeys(tags))})
 
     def in_terms_of(self, substitute: Substitution, factor: Expr) -> "Condition":
         """The same condition for a new unknown, which is the present one divided by `factor`.
