@@ -1,4 +1,4 @@
-"""Small meshes of every cell, and measurements on them that go through FIAT and Firedrake alone."""
+"""Small meshes of every cell, and measurements on them that use Firedrake alone."""
 
 import itertools
 import os
@@ -6,6 +6,8 @@ import os
 import firedrake as fd
 import numpy as np
 import pytest
+from finat.point_set import PointSet
+from gem.interpreter import evaluate
 from mpi4py import MPI
 
 
@@ -17,7 +19,7 @@ def bent(mesh):
 
 
 MESHES = {
-    "interval": lambda n=3: bent(fd.UnitIntervalMesh(n)),
+    "interval": lambda n=14: bent(fd.UnitIntervalMesh(n)),
     "triangle": lambda n=3: bent(fd.UnitSquareMesh(n, n, diagonal="crossed")),
     "quadrilateral": lambda n=3: bent(fd.UnitSquareMesh(n, n, quadrilateral=True)),
     "tetrahedron": lambda n=2: bent(fd.UnitCubeMesh(n, n, n)),
@@ -56,13 +58,14 @@ def jump(mesh):
 def samples(u, divisions):
     """The values [owned cell, point] on a lattice with so many divisions of each edge."""
     mesh = u.function_space().mesh()
-    element = u.function_space().finat_element.fiat_equivalent
+    element = u.function_space().finat_element
     dim = mesh.topological_dimension
     points = np.array(list(itertools.product(range(divisions + 1), repeat=dim)))
     base = mesh.ufl_cell().sub_cells[0] if mesh.extruded else mesh.ufl_cell()
     if base.is_simplex:
         points = points[points[:, : base.topological_dimension].sum(axis=1) <= divisions]
-    (table,) = element.tabulate(0, points / divisions).values()
+    (basis,) = element.basis_evaluation(0, PointSet(points / divisions)).values()
+    table = evaluate([basis])[0].arr.reshape(len(points), -1).T
     node_map = u.function_space().cell_node_map()
     nodes = node_map.values
     if mesh.extruded:

@@ -58,11 +58,9 @@ def test_the_scaling_limiter_scales_just_enough_everywhere(cell, degree):
 @elements(("triangle", 3))
 def test_the_scaling_limiter_takes_any_variant(cell, degree, variant):
     mesh = MESHES[cell]()
-    if variant == "integral" and cell == "hexahedron":
-        pytest.skip("Firedrake has no such space")
     u = function(mesh, degree, variant)
     problem = ConvectionDiffusionProblem(u, initial=jump(mesh))
-    assert span(u, degree)[0] < -0.01
+    assert span(u, 12)[0] < -0.01
     mass = integral(u, 2 * degree)
     ScalingLimiter(problem.u.function_space(), (0, 1)).apply(u)
     low, high = span(u, degree)
