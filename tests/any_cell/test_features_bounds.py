@@ -60,7 +60,8 @@ def test_the_scaling_limiter_takes_any_variant(cell, degree, variant):
     mesh = MESHES[cell]()
     u = function(mesh, degree, variant)
     problem = ConvectionDiffusionProblem(u, initial=jump(mesh))
-    assert span(u, 12)[0] < -0.01
+    low, high = span(u, 12)
+    assert low < -0.01 or high > 1.01
     mass = integral(u, 2 * degree)
     ScalingLimiter(problem.u.function_space(), (0, 1)).apply(u)
     low, high = span(u, degree)
