@@ -37,8 +37,8 @@ def test_a_map_covers_the_mesh_with_the_right_values(tmp_path):
 def test_a_solid_shows_its_surface(tmp_path):
     (artist,) = parabola(3).plot(tmp_path / "u.png", vmin=0, vmax=2).axes[0].collections
     shown = artist.get_array()
-    assert len(shown) == 6 * 16 * 16 and artist.get_clim() == (0, 2)
-    assert np.isclose(shown, 1).sum() == np.isclose(shown, 0).sum() == 16 * 16
+    assert len(shown) == 6 * 16 * 16 * 2 and artist.get_clim() == (0, 2)
+    assert np.isclose(shown, 1).sum() == np.isclose(shown, 0).sum() == 16 * 16 * 2
 
 
 def test_the_limiter_and_the_history_are_drawn(tmp_path):
