@@ -33,8 +33,8 @@ def degree_of(u):
     return int(np.max(u.ufl_element().degree()))
 
 
-def mass(u, weight=1):
-    return fd.assemble(weight * u * fd.dx(degree=5))
+def mass(u, weight=1, degree=5):
+    return fd.assemble(weight * u * fd.dx(degree=degree))
 
 
 def l2_error(u, exact):
