@@ -47,8 +47,12 @@ class Boxes:
 
     @staticmethod
     def line_rule(degree: int, collapsed: bool) -> LineRule:
-        """Gauss points that are exact for a mass matrix, and the two ends with no weight."""
-        points, weights = gauss(max(3, degree + 1 + collapsed))
+        """Gauss points that are exact for a mass matrix, and the two ends with no weight.
+
+        Their number is odd. Without the middle, the `halves` would leave a gap for features to
+        hide in.
+        """
+        points, weights = gauss(max(3, degree + 1 + collapsed) | 1)
         return LineRule(np.array([_INSET, *points, 1 - _INSET]), np.pad(weights, 1))
 
     def __init__(

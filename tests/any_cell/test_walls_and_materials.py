@@ -98,6 +98,16 @@ def test_a_narrow_source_and_a_narrow_inflow_deliver_their_mass(cell, degree):
     assert found == pytest.approx(0.07 if mesh.extruded else 0.03, rel=1e-4)
 
 
+@pytest.mark.parametrize(("cell", "degree"), ELEMENTS)
+def test_a_small_disc_of_source_is_found_wherever_it_lies(cell, degree):
+    mesh = unit_mesh(2, cell=cell)
+    for centre in [(0.166, 0.089), (0.25, 0.74), (0.506, 0.24)]:
+        x = fd.SpatialCoordinate(mesh) - fd.Constant(centre)
+        source = fd.conditional(fd.dot(x, x) < 0.02**2, 1, 0)
+        found = heat(unknown(mesh, degree), 1e-3, diffusivity=1, source=source)
+        assert found == pytest.approx(1e-3 * np.pi * 0.02**2, rel=1e-4)
+
+
 @pytest.mark.parametrize("scheme", ["ssprk33", "rkl2", "implicit"])
 def test_a_weight_so_steep_that_a_basis_function_has_a_negative_integral(scheme):
     """With M = A = exp(c x), a mode exp(−c x/2) sin(π x) decays at the rate π² + c²/4."""

@@ -226,6 +226,11 @@ def test_the_constants_are_the_eigenvalues_of_a_periodic_line(degree):
     assert radius(upwind) == pytest.approx(element.upwind_radius, rel=0.1)
 
 
+def test_the_halves_of_a_box_meet(element):
+    for first, second in element.subdivision(None).halves:
+        assert set(first) & set(second)
+
+
 def test_the_boxes_of_a_site_add_up_to_it(element):
     k = element.degree
     for kind in sites(element) if element.dim > 1 else [None]:
