@@ -147,11 +147,15 @@ class Boxes:
     ) -> tuple[np.ndarray, np.ndarray]:
         """All first halves, then all second: their places, and polynomials [k, box, point]."""
         halves = np.empty((len(values), 2, *values.shape[1:]))
-        for axis, half in np.ndindex(self._dim, 2):
-            table = self._along(axis, self._to_half[half], np.eye(len(self._line)))
+        count = len(self._line)
+        for axis in range(self._dim):
             whole = values[:, axes == axis]
             # Measured from one of the values, a constant stays exactly constant.
-            halves[:, half, axes == axis] = whole[..., :1] + (whole - whole[..., :1]) @ table.T
+            base = whole[..., :1]
+            lines = (whole - base).reshape(-1, count, count ** (self._dim - 1 - axis))
+            for half, table in enumerate(self._to_half):
+                moved = np.tensordot(lines, table, (1, 1)).swapaxes(1, 2)
+                halves[:, half, axes == axis] = base + moved.reshape(whole.shape)
         corner, size = places.swapaxes(0, 1)
         cut = np.eye(self._dim)[axes] * size / 2
         places = np.vstack([np.stack([at, size - cut], axis=1) for at in (corner, corner + cut)])
