@@ -21,7 +21,8 @@ def public_mesh(name, comm=fd.COMM_WORLD):
     path = MESHES / f"{name}.msh"
     if not path.exists():
         pytest.skip(f"{name}.msh is not here; set MPSDG_TEST_MESHES to a folder that has it")
-    return fd.Mesh(str(path), comm=comm)
+    # Unless it is told otherwise, Firedrake drops the third coordinate of a surface.
+    return fd.Mesh(str(path), comm=comm, **({"dim": 3} if name.startswith("surface") else {}))
 
 
 def unknown(mesh, degree=2, **keywords):

@@ -1,19 +1,33 @@
-"""Strong-stability-preserving Runge–Kutta steps, with the bounds enforced after every stage."""
+"""Strong-stability-preserving Runge–Kutta steps, with the bounds enforced after every stage.
+
+Linear convection at a high degree is the exception: there only the result is limited.
+"""
 
 from typing import Any
 
 import numpy as np
 
 from ..bounds.ledger import BLANK, Ledger
+from ..pointwise.dependencies import is_zero
 from ..semidiscrete.ready import Ready
 from ..semidiscrete.state import Attempt, State
 from ..semidiscrete.system import System
 from ..stability.limit import StabilityLimit
 from ..stability.tableaux import TABLEAUX
 from .base import Scheme, SchemeOptions, Step
+from .jacobian import is_nonlinear
 
 #: The usual measurement of the limit can vouch for a step of up to this part of it.
 _SURELY_STABLE = 0.9
+#: An inner stage carries a moving peak past its bound by O(dt²). Limiting that costs the order
+#: beyond this degree.
+_MOST_DEGREE_FOR_STAGES = 2
+
+
+def _limits_stages(system: System) -> bool:
+    """A nonlinear problem needs it at any degree, or its shocks go wrong."""
+    low = system.cells.element.degree <= _MOST_DEGREE_FOR_STAGES
+    return low or is_zero(system.problem.flux) or is_nonlinear(system)
 
 
 class Explicit(Scheme):
@@ -23,6 +37,7 @@ class Explicit(Scheme):
         super().__init__(system, options)
         self.tableau = tableau = TABLEAUX[options.name]
         self.limit = StabilityLimit(system, tableau)
+        self._limits_stages = _limits_stages(system)
         self.fractions = np.unique(tableau.fractions).tolist()
         self._inflows = np.zeros((len(tableau.stages), len(system.operator.inflows)))
         # For each stage, the numbers of the states that it or a later one reads.
@@ -35,6 +50,7 @@ class Explicit(Scheme):
         tableau, dt = self.tableau, step.dt
         stages = [state.values]
         ledger = BLANK
+        inner = ready if self._limits_stages else ready._replace(limit=False)
         for k, (factor, others) in enumerate(tableau.stages):
             y = stages[k]
             out = ready.pool.spare([stages[j] for j in self._needed[k]])
@@ -42,7 +58,7 @@ class Explicit(Scheme):
             if factor:
                 time = step.start + dt * tableau.fractions[k]
                 final = k + 1 == len(tableau.stages)
-                extent, ledger = ready.bounded_stage(
+                extent, ledger = (ready if final else inner).bounded_stage(
                     out, y, time, factor * dt, mixed, ledger, tableau.reach[k], final
                 )
                 self._inflows[k] = ready.operator.inflows

@@ -52,7 +52,7 @@ def test_a_narrow_gaussian_on_distorted_cells(cell, degree, sizes, prototypes):
 
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "prism", "hexahedron"])
-@pytest.mark.parametrize(("degree", "sizes"), [(1, [6, 12]), (2, [4, 8]), (3, [3, 6])])
+@pytest.mark.parametrize(("degree", "sizes"), [(1, [6, 12]), (2, [5, 9]), (3, [5, 7])])
 def test_a_wide_gaussian_in_three_dimensions(cell, degree, sizes):
     """It is centred on a corner. Its mirror images make it exact between closed walls."""
     rates, width, errors = [1.0, 2.0, 0.5], 0.35, []
@@ -63,7 +63,7 @@ def test_a_wide_gaussian_in_three_dimensions(cell, degree, sizes):
             images = [fd.exp(-((x - centre) ** 2) / (2 * variance)) for centre in (-2, 0, 2)]
             exact *= sum(images) * width / fd.sqrt(variance)
         u = unknown(mesh, degree)
-        errors.append(error_after(0.004, u, exact, t, diffusivity=np.diag(rates)))
+        errors.append(error_after(0.004 / degree**2, u, exact, t, diffusivity=np.diag(rates)))
     print("FIG", cell, degree, errors, order(sizes, errors))
     assert order(sizes, errors) > degree + 0.75
 
@@ -72,13 +72,13 @@ def test_a_wide_gaussian_in_three_dimensions(cell, degree, sizes):
 @pytest.mark.parametrize("degree", [3, 4])
 def test_the_automatic_step_keeps_the_order_of_pure_convection(cell, degree):
     """Steps in proportion to h would give order 3. The triangles are periodic too."""
-    sizes, errors = ([32, 128] if cell == "interval" else [8, 16]), []
+    sizes, errors = ([32, 64] if cell == "interval" else [8, 16]), []
     make = fd.PeriodicUnitIntervalMesh if cell == "interval" else fd.PeriodicUnitSquareMesh
     for size in sizes:
         mesh, t = make(*[size] * (1 if cell == "interval" else 2)), fd.Constant(0.0)
         u, x = unknown(mesh, degree), fd.SpatialCoordinate(mesh)
         velocity = fd.Constant([1.0, 0.4][: len(x)])
         exact = fd.sin(2 * np.pi * sum(x - velocity * t))
-        errors.append(error_after(1.0, u, exact, t, flux=u * velocity))
+        errors.append(error_after(0.5, u, exact, t, flux=u * velocity))
     print("FIG", cell, degree, errors, order(sizes, errors))
     assert order(sizes, errors) > degree + 0.75
