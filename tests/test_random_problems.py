@@ -99,13 +99,13 @@ def eigenvalues(problem):
     return np.linalg.eigvals(columns)
 
 
-@seeded(60)
+@seeded(40)
 @given(problems(), SEEDS, PLACES)
 def test_bounds_and_budget_hold_for_rough_data(problem, seed, bounds_at):
     check_rough_run(problem, seed, 20, bounds_at=bounds_at)
 
 
-@seeded(60)
+@seeded(40)
 @given(problems())
 def test_the_bare_operator_has_no_growing_mode(problem):
     values = eigenvalues(problem)

@@ -40,7 +40,7 @@ def gaussian(mesh, tensor, width, t):
     ],
 )
 def test_a_narrow_gaussian_on_distorted_cells(cell, degree, sizes, prototypes):
-    """`prototypes` is the error that a separate code, with assembled matrices, had on the first mesh."""
+    """`prototypes` is the error that a separate code had on the first mesh."""
     tensor, errors = 0.002 * np.array([[1, 1], [1, 2]]), []
     for size in sizes:
         mesh, t = distorted(size, cell=cell), fd.Constant(0.0)

@@ -45,7 +45,7 @@ def ridge(points, dims, degree):
 
 
 def ridge_integral(dims, degree):
-    """By the formula of Hermite and Genocchi, from the values of the linear part at the vertices."""
+    """By the formula of Hermite and Genocchi, from the linear part at the vertices."""
     result = 1.0
     for dim in dims:
         terms = itertools.combinations_with_replacement(0.5 + np.arange(dim + 1), degree)
