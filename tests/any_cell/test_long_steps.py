@@ -27,7 +27,6 @@ def test_a_mode_decays_at_its_rate(cell, degree, options):
     exact = 1 + fd.exp(-2 * np.pi**2 * t) * fd.cos(np.pi * x) * fd.cos(np.pi * y)
     problem = ConvectionDiffusionProblem(u, diffusivity=1, initial=exact, t=t)
     MPSStepper(problem, rtol=1e-5, **options).run(0.05)
-    print("FIG", l2_error(u, exact))
     assert l2_error(u, exact) < 1e-4
 
 
@@ -55,8 +54,6 @@ def test_multigrid_finds_a_steady_state_in_few_iterations_on_any_mesh(cell, degr
         stepper = MPSStepper(problem, dt=1.0, **options)
         stepper.advance()
         solver = stepper._evolution.scheme.solver
-        print("FIG", cell, degree, size, solver.iterations / solver.solves)
         assert solver.iterations < 25 * solver.solves
         stepper.run_to_steady_state()
-        print("FIG", abs(u.dat.data_ro - exact.dat.data_ro).max())
         assert abs(u.dat.data_ro - exact.dat.data_ro).max() < 1e-10

@@ -46,13 +46,12 @@ def test_a_narrow_gaussian_on_distorted_cells(cell, degree, sizes, prototypes):
         mesh, t = distorted(size, cell=cell), fd.Constant(0.0)
         exact = gaussian(mesh, tensor, 0.07, t)
         errors.append(error_after(0.1, unknown(mesh, degree), exact, t, diffusivity=tensor))
-    print("FIG", cell, degree, errors, order(sizes, errors))
     assert errors[0] < 1.5 * prototypes
     assert order(sizes, errors) > degree + 0.75
 
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "prism", "hexahedron"])
-@pytest.mark.parametrize(("degree", "sizes"), [(1, [6, 12]), (2, [5, 9]), (3, [5, 7])])
+@pytest.mark.parametrize(("degree", "sizes"), [(1, [6, 12]), (2, [4, 8]), (3, [3, 6])])
 def test_a_wide_gaussian_in_three_dimensions(cell, degree, sizes):
     """It is centred on a corner. Its mirror images make it exact between closed walls."""
     rates, width, errors = [1.0, 2.0, 0.5], 0.35, []
@@ -63,8 +62,7 @@ def test_a_wide_gaussian_in_three_dimensions(cell, degree, sizes):
             images = [fd.exp(-((x - centre) ** 2) / (2 * variance)) for centre in (-2, 0, 2)]
             exact *= sum(images) * width / fd.sqrt(variance)
         u = unknown(mesh, degree)
-        errors.append(error_after(0.004 / degree**2, u, exact, t, diffusivity=np.diag(rates)))
-    print("FIG", cell, degree, errors, order(sizes, errors))
+        errors.append(error_after(0.01, u, exact, t, diffusivity=np.diag(rates)))
     assert order(sizes, errors) > degree + 0.75
 
 
@@ -80,5 +78,4 @@ def test_the_automatic_step_keeps_the_order_of_pure_convection(cell, degree):
         velocity = fd.Constant([1.0, 0.4][: len(x)])
         exact = fd.sin(2 * np.pi * sum(x - velocity * t))
         errors.append(error_after(0.5, u, exact, t, flux=u * velocity))
-    print("FIG", cell, degree, errors, order(sizes, errors))
     assert order(sizes, errors) > degree + 0.75

@@ -22,7 +22,6 @@ def heat(u, t_end, **coefficients):
     assert low == 0 and least >= -1e-13 * most and most <= (high or np.inf) * (1 + 1e-13)
     budget, found = stepper.report.budget, mass(u)
     assert found == pytest.approx(budget.sources + sum(budget.boundaries.values()), rel=1e-12)
-    print("FIG", found)
     return found
 
 
@@ -76,7 +75,6 @@ def test_the_steady_state_of_two_materials(cell, degree):
         terms = {"diffusivity": a, "source": 4 * np.pi**2 * wave, "bcs": Dirichlet(0, (1, 2))}
         MPSStepper(ConvectionDiffusionProblem(u, **terms)).run_to_steady_state()
         errors.append(l2_error(u, wave / a))
-    print("FIG", cell, degree, errors, order(sizes, errors))
     assert errors[1] < 5e-4 and order(sizes, errors) > degree + 0.75
 
 
@@ -119,5 +117,4 @@ def test_a_weight_so_steep_that_a_basis_function_has_a_negative_integral(scheme)
     terms = {"weight": weight, "diffusivity": weight, "bcs": Dirichlet(0, (1, 2))}
     MPSStepper(ConvectionDiffusionProblem(u, initial=exact, t=t, **terms), scheme=scheme).run(0.005)
     error, size = (fd.assemble(weight * w**2 * fd.dx(degree=10)) for w in (u - exact, exact))
-    print("FIG", np.sqrt(error / size))
     assert np.sqrt(error / size) < 0.01 and extremes(u)[0] > -1e-15
