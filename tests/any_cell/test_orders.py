@@ -51,7 +51,7 @@ def test_a_narrow_gaussian_on_distorted_cells(cell, degree, sizes, prototypes):
 
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "prism", "hexahedron"])
-@pytest.mark.parametrize(("degree", "sizes"), [(1, [6, 12]), (2, [4, 8]), (3, [3, 6])])
+@pytest.mark.parametrize(("degree", "sizes"), [(1, [6, 12]), (2, [4, 8]), (3, [4, 7])])
 def test_a_wide_gaussian_in_three_dimensions(cell, degree, sizes):
     """It is centred on a corner. Its mirror images make it exact between closed walls."""
     rates, width, errors = [1.0, 2.0, 0.5], 0.35, []
