@@ -1,4 +1,4 @@
-"""Print the tables of docs/performance.md, and draw error against time."""
+"""Print the tables of docs/performance.md and docs/meshes.md, and draw error against time."""
 
 import argparse
 import importlib
@@ -9,7 +9,16 @@ import sys
 import tempfile
 from pathlib import Path
 
-PARTS = ("steps", "elements", "roofline", "scaling", "accuracy", "paper_runs", "long_times")
+PARTS = (
+    "steps",
+    "elements",
+    "orders",
+    "roofline",
+    "scaling",
+    "accuracy",
+    "paper_runs",
+    "long_times",
+)
 
 
 def main() -> None:

@@ -5,25 +5,8 @@ import numpy as np
 import pytest
 from support import order, unknown
 
+from benchmarks.orders import error_after, gaussian_error
 from demos.meshes import distorted
-from firedrake_mpsdg import ConvectionDiffusionProblem, MPSStepper
-
-
-def error_after(t_end, u, exact, t, **coefficients):
-    """The L2 error, by a rule that is exact for the square of the error's leading term."""
-    problem = ConvectionDiffusionProblem(u, initial=exact, t=t, **coefficients)
-    MPSStepper(problem).run(t_end)
-    degree = 2 * int(np.max(u.ufl_element().degree())) + 3
-    return np.sqrt(fd.assemble((u - exact) ** 2 * fd.dx(degree=degree)))
-
-
-def gaussian(mesh, tensor, width, t):
-    """Its covariance is width² I + 2 A t, written in the axes of A to keep the formula short."""
-    rates, axes = np.linalg.eigh(tensor)
-    x = fd.dot(fd.SpatialCoordinate(mesh) - fd.Constant([0.5] * len(rates)), fd.Constant(axes))
-    spreads = [1 + t * fd.Constant(2 * rate / width**2) for rate in rates]
-    exponent = sum(x[k] ** 2 / spread for k, spread in enumerate(spreads)) / (2 * width**2)
-    return fd.exp(-exponent) / fd.sqrt(np.prod(spreads))
 
 
 @pytest.mark.parametrize(
@@ -41,11 +24,7 @@ def gaussian(mesh, tensor, width, t):
 )
 def test_a_narrow_gaussian_on_distorted_cells(cell, degree, sizes, prototypes):
     """`prototypes` is the error that a separate code had on the first mesh."""
-    tensor, errors = 0.002 * np.array([[1, 1], [1, 2]]), []
-    for size in sizes:
-        mesh, t = distorted(size, cell=cell), fd.Constant(0.0)
-        exact = gaussian(mesh, tensor, 0.07, t)
-        errors.append(error_after(0.1, unknown(mesh, degree), exact, t, diffusivity=tensor))
+    errors = [gaussian_error(cell, degree, size) for size in sizes]
     assert errors[0] < 1.5 * prototypes
     assert order(sizes, errors) > degree + 0.75
 
