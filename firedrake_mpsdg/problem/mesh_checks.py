@@ -100,6 +100,8 @@ def _check_shapes(cells: Cells) -> None:
     remedy = "Move its vertices or mesh again."
     if not cells.shapes.continuous:
         remedy += " A periodic mesh needs at least three cells in each periodic direction."
+    if cells.shapes.dim == 2:
+        remedy += " If it is a surface in space, open its file with Mesh(..., dim=3)."
     volumes = cells.volumes()
     bad = np.zeros(cells.count, dtype=bool)
     sampler = Sampler(cells, [Map.DETERMINANT], cells.element.bounded_points)
