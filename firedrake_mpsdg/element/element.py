@@ -201,7 +201,7 @@ class Element:
 
     @functools.cached_property
     def bounded_points(self) -> Points:
-        """Where `bounds_at="nodes"` keeps the bounds: nodes, quadrature points and VTK's points."""
+        """Where `bounds_at="nodes"` keeps the bounds: at nodes, faces' rules and VTK's points."""
         points = product([factor.bounded_points for factor in self.factors])
         heights = points @ self.front_normals.T
         return Points(points, padded([points[h > h.max() - 1e-12] for h in heights.T]))

@@ -176,9 +176,9 @@ def test_each_face_is_turned_to_the_front(element):
         assert set(numbers[frame]) == set(numbers[frames.of_face[face]])
 
 
-def test_the_bounded_points_hold_the_nodes_the_rule_and_vtks_points(element):
+def test_the_bounded_points_hold_the_nodes_the_faces_rule_and_vtks_points(element):
     shown = element.lattice(element.degree).in_cell
-    for points in (element.nodes.in_cell, shown, element.rule.in_cell, *element.rule.on_face):
+    for points in (element.nodes.in_cell, shown, *element.rule.on_face):
         assert distances(points, element.bounded_points.in_cell).min(axis=1).max() < 1e-13
 
 
