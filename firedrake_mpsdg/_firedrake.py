@@ -82,8 +82,9 @@ def compiled_par_loop(
     `pointers` more addresses that reach the kernel as they are. Calling it directly lets the
     number of packets change at each call, and skips some 50 µs of Python.
     """
-    # Loopy's caches tell C kernels apart by their names alone.
-    unique = f"{name}_{hashlib.sha1(source.encode()).hexdigest()[:12]}"
+    # Loopy's caches tell C kernels apart by their names alone. It takes a suffix of digits for a
+    # counter and drops its leading zeros, so this one begins with a letter.
+    unique = f"{name}_h{hashlib.sha1(source.encode()).hexdigest()[:12]}"
     kernel = op2.Kernel(f"#define {name} {unique}\n{source}\n#undef {name}\n", unique)
     packets = op2.Set(1, comm=comm)
     numbers = op2.Dat(packets**width, dtype=np.int32)(op2.READ)
