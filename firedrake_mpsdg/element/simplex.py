@@ -41,6 +41,8 @@ def lattice(dim: int, degree: int, variant: str = "equispaced") -> np.ndarray:
     """The nodes of one of Firedrake's elements: "equispaced", "gll", or "gl" for the spectral."""
     if not dim:
         return POINT.points
+    if not degree:
+        return vertices(dim).mean(axis=0, keepdims=True)
     if variant == "equispaced":
         return exponents(dim, degree) / degree
     if variant == "gl" and dim == 1:

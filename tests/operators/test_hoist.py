@@ -22,4 +22,4 @@ def test_the_choice_is_the_cheapest_of_all(seed):
         return np.inf if computed & set(fixed[:3]) else load * len(stored) + len(computed)
 
     choices = (c for count in range(6) for c in itertools.combinations(fixed, count))
-    assert cost(choose_stored(graph, roots, load)) == min(map(cost, choices))
+    assert cost(choose_stored(graph, roots, load, points=1)) == min(map(cost, choices))

@@ -30,7 +30,7 @@ def test_a_discontinuous_field_has_two_sides(make):
     sampler = Sampler(cells, [integrand, Map.MEASURE], rule, on_face=True)
     values, area = sampler(cells.facets())
     # `facets` gives each one from both sides.
-    total = cells.sum(((values * area) @ rule.face_weights).sum()) / 2
+    total = cells.sum(((values * area) @ rule.weights(on_face=True)).sum()) / 2
     measures = [fd.dS_h, fd.dS_v] if mesh.extruded else [fd.dS]
     wanted = sum(fd.assemble(integrand * measure(degree=5)) for measure in measures)
     assert total == pytest.approx(wanted, rel=1e-12)
