@@ -51,7 +51,7 @@ class Element:
         self.dim = sum(dims)
         self.degree = degree
         self.family = "DG" if len(dims) == 1 else "DQ"
-        self.factors = [simplex.simplex(dim, degree) for dim in dims]
+        self.factors = [simplex.simplex(dim, degree, is_face=len(dims) > 1) for dim in dims]
         self._dims = dims
         self._fronts = front_factors(dims)
         self._axes = [slice(sum(dims[:k]), sum(dims[: k + 1])) for k in range(len(dims))]

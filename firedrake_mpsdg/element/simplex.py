@@ -88,10 +88,12 @@ class Simplex:
     """Polynomials of one total degree, held as values at the nodes of Firedrake's spectral element.
 
     These nodes lie inside, and every basis function has a positive integral. On an interval they
-    are the Gauss points.
+    are the Gauss points. `is_face` says that the simplex is itself a face of the cell, or a factor
+    of one, as the triangle of a prism is.
     """
 
-    def __init__(self, dim: int, degree: int) -> None:
+    def __init__(self, dim: int, degree: int, is_face: bool = False) -> None:
+        self._is_face = is_face
         self.dim = dim
         self.degree = degree
         self.nodes = lattice(dim, degree, "gl")
@@ -135,6 +137,8 @@ class Simplex:
         on_face = barycentric(exact_to(dim - 1, 2 * degree).points)
         parts = [self.nodes, lattice(dim, degree), lattice(dim, degree, "gll")]
         parts += [on_face @ np.array(face) for face in itertools.combinations(vertices(dim), dim)]
+        if self._is_face:
+            parts.append(exact_to(dim, 2 * degree).points)
         return distinct(np.vstack(parts))
 
 
