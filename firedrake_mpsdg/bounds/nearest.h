@@ -9,6 +9,26 @@
  * norm is lumped to the nodes, of which each has at least the part LEAST_WEIGHT of the cell's weight.
  */
 
+/* Where the points pull against one another, the projection is a long way off, and going there
+ * amplifies rounding until the result depends on the partition. So a step is at most this long, in
+ * units in which about 2 mends a lone corner. On rough data, 4 already lets rounding grow. */
+#define LONGEST_STEP 3
+/* Beyond this ratio of M within a cell, its heavy side needs longer steps. Scaling would otherwise
+ * flatten the cell at every stage. The shapes of ordinary cells alone stay below it. */
+#define STEEP 4
+
+INLINE vec longest_step(const vec *weight) {
+  vec total = splat(0), heaviest = splat(0), lightest = weight[0] * (1 / node_share[0]);
+  EACH_NODE {
+    const vec density = weight[i] * (1 / node_share[i]);
+    total += weight[i];
+    heaviest = v_max(heaviest, density);
+    lightest = v_min(lightest, density);
+  }
+  const vec steepness = v_max(heaviest / (STEEP * lightest), splat(1));
+  return LONGEST_STEP * total * steepness * steepness;
+}
+
 /* Move d towards [below, above] in the `chosen` lanes, keeping the sum of kept[i] d[i].
  * `worst` is the largest violation. All is measured against it, so that no product underflows. */
 static __attribute__((noinline)) void
@@ -18,6 +38,7 @@ move_nearer(vec *d, const vec *plain, const vec *kept, vec below, vec above, vec
   if (LEAST_WEIGHT) EACH_NODE least += LEAST_WEIGHT * plain[i];
   EACH_NODE weight[i] = LEAST_WEIGHT ? v_max(plain[i], least) : plain[i];
   EACH_NODE inverse[i] = 1 / weight[i], along[i] = kept[i] * inverse[i], length += kept[i] * along[i];
+  const vec longest = longest_step(weight);
   for (int step = 0; step < NEAREST_STEPS; step++) {
     vec probes[PROBES], pull[NODES];
     to_probes(d, probes);
@@ -39,7 +60,7 @@ move_nearer(vec *d, const vec *plain, const vec *kept, vec below, vec above, vec
       gain += direction[i] * (direction[i] * weight[i]);
     }
     const mask moves = misses & (gain > 0);
-    const vec distance = blend(moves, gap / blend(moves, gain, one), zero);
+    const vec distance = blend(moves, v_min(gap / blend(moves, gain, one), longest), zero);
     EACH_NODE d[i] += worst * (distance * direction[i]);
   }
 }

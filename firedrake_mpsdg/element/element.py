@@ -317,7 +317,7 @@ class Element:
         return limiter.bernstein_source(self.factors)
 
     def limiter_source(self, bounds_at: str, lobatto_points: int, centred: bool) -> str:
-        """C that defines `widen`, `to_probes`, `from_probes`, `PROBES` and `probe_weight`.
+        """C that defines `widen`, `to_probes`, `from_probes` and what `probe_source` does.
 
         `centred` says that γ is 0 in every cell.
         """

@@ -8,6 +8,7 @@ import numpy as np
 
 from .contraction import Contraction, c_array
 from .points import tensor
+from .probes import probe_source
 from .simplex import Simplex
 
 #: Halvings of each factor for "everywhere", by dimension. The enclosure is then within about
@@ -52,7 +53,6 @@ def _probe_weights(factor: Simplex) -> np.ndarray:
 
 def limiter_source(factors: Sequence[Simplex], everywhere: bool) -> str:
     tables = [factor.basis(factor.bounded_points) for factor in factors]
-    weights = tensor(*map(_probe_weights, factors))
     depth = _DEPTH[sum(factor.dim for factor in factors)] if everywhere else 0
     # A steep M can take a basis function's integral to zero. Only then does this floor count.
     integrals = tensor(*[factor.node_rule.weights for factor in factors])
@@ -61,11 +61,10 @@ def limiter_source(factors: Sequence[Simplex], everywhere: bool) -> str:
     )
     sizes = [len(factor.nodes) for factor in factors]
     source = f"""
-#define PROBES {len(weights)}
 #define LEAST_WEIGHT {least}
 #define FACTORS {len(factors)}
 #define LEVELS {depth * len(factors)}
-static const double probe_weight[PROBES] = {c_array(weights / weights.sum())};
+{probe_source(tables, [_probe_weights(factor) for factor in factors])}
 {_function("to_probes", tables)}
 {_function("from_probes", tables, transposed=True)}
 static const struct {{ int size, inner, children; const double *tables; }} factors[FACTORS] = {{

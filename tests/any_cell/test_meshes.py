@@ -9,10 +9,6 @@ from demos.meshes import distorted
 from firedrake_mpsdg import ConvectionDiffusionProblem, Dirichlet, MPSStepper
 
 FILES = [("headland", 2), ("box", 1), ("t11_tria", 2), ("surfacesphere_bin", 2)]
-AMPLIFIES = pytest.mark.xfail(
-    reason="from degree 3 on, the limiter's nearest steps amplify rounding in rough data",
-    raises=AssertionError,
-)
 
 
 def rough_run(mesh, degree, wall=None):
@@ -41,7 +37,7 @@ def test_rough_data_keeps_its_bounds_and_its_mass(name, degree):
 
 
 @pytest.mark.parallel(3)
-@pytest.mark.parametrize(("name", "degree"), [*FILES, pytest.param("t11_tria", 3, marks=AMPLIFIES)])
+@pytest.mark.parametrize(("name", "degree"), [*FILES, ("t11_tria", 3)])
 def test_a_gmsh_file_gives_one_result_on_any_partition(name, degree):
     results = [rough_run(public_mesh(name, comm), degree) for comm in (fd.COMM_WORLD, fd.COMM_SELF)]
     np.testing.assert_allclose(*results, rtol=0, atol=1e-11)

@@ -4,8 +4,9 @@ from importlib import resources
 
 import numpy as np
 
-from ..points import tensor
+from ..probes import probe_source
 from ..quadrature import gauss, lobatto
+from ..simplex import simplex
 
 #: Halvings of each axis for "everywhere", by dimension. The enclosure is then within 4^-depth of
 #: the cell's variation.
@@ -48,7 +49,7 @@ def header(name: str) -> str:
 
 
 def limiter_source(dim: int, bounds_at: str, lobatto_points: int, centred: bool) -> str:
-    probes = tensor(*[_PROBE_WEIGHTS] * dim)
+    at_probes = simplex(1, 2).basis(np.array([0.0, *gauss(3).points, 1.0])[:, None])
     grids = _grids(dim, bounds_at, lobatto_points, centred)
     sizes = [[len(line) for line in grid] for grid in grids]
     return f"""
@@ -57,9 +58,8 @@ def limiter_source(dim: int, bounds_at: str, lobatto_points: int, centred: bool)
 #define GAMMA {_GAMMA}
 #define DEPTH {_DEPTH[dim] if bounds_at == "everywhere" else 0}
 #define LEAST_WEIGHT 0
-#define PROBES {len(probes)}
 static const int grid_size[GRIDS][DIM] = {_braces(sizes)};
 static const double grid[GRIDS][DIM][LONGEST] = {_braces(grids)};
-static const double probe_weight[PROBES] = {_braces(probes.tolist())};
+{probe_source([at_probes] * dim, [_PROBE_WEIGHTS] * dim)}
 {header("extremes.h")}
 {header("probes.h")}"""
