@@ -7,14 +7,9 @@ from .timing import print_table
 
 #: The cell, the degree, and as many cells along each axis as give about 350,000 unknowns.
 _CASES = [
-    ("triangle", 1, 240),
     ("triangle", 2, 170),
-    ("triangle", 4, 108),
     ("quadrilateral", 4, 120),
     ("tetrahedron", 2, 18),
-    ("tetrahedron", 4, 12),
-    ("prism", 2, 21),
-    ("hexahedron", 4, 14),
 ]
 #: Vertices move by this part of a cell. Twice as much can turn a tetrahedron inside out.
 _DISTORTION = 0.1
