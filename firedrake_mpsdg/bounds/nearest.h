@@ -16,8 +16,13 @@
 /* Beyond this ratio of M within a cell, its heavy side needs longer steps. Scaling would otherwise
  * flatten the cell at every stage. The shapes of ordinary cells alone stay below it. */
 #define STEEP 4
+/* The cap also gives way where scaling would take much of the cell's shape, as beside a thin hot
+ * strip, whose heat would come out 12% low. This factor on the fourth power mends that and leaves
+ * slight violations capped; on the square, it lets rounding grow again. */
+#define URGENCY 30
 
-INLINE vec longest_step(const vec *weight) {
+/* `excess` is the worst violation over the distance of the mean from the nearer bound. */
+INLINE vec longest_step(const vec *weight, vec excess) {
   vec total = splat(0), heaviest = splat(0), lightest = weight[0] * (1 / node_share[0]);
   EACH_NODE {
     const vec density = weight[i] * (1 / node_share[i]);
@@ -26,7 +31,8 @@ INLINE vec longest_step(const vec *weight) {
     lightest = v_min(lightest, density);
   }
   const vec steepness = v_max(heaviest / (STEEP * lightest), splat(1));
-  return LONGEST_STEP * total * steepness * steepness;
+  const vec urgency = 1 + URGENCY * (excess * excess) * (excess * excess);
+  return LONGEST_STEP * total * steepness * steepness * urgency;
 }
 
 /* Move d towards [below, above] in the `chosen` lanes, keeping the sum of kept[i] d[i].
@@ -38,7 +44,7 @@ move_nearer(vec *d, const vec *plain, const vec *kept, vec below, vec above, vec
   if (LEAST_WEIGHT) EACH_NODE least += LEAST_WEIGHT * plain[i];
   EACH_NODE weight[i] = LEAST_WEIGHT ? v_max(plain[i], least) : plain[i];
   EACH_NODE inverse[i] = 1 / weight[i], along[i] = kept[i] * inverse[i], length += kept[i] * along[i];
-  const vec longest = longest_step(weight);
+  const vec longest = longest_step(weight, worst / v_min(-below, above));
   for (int step = 0; step < NEAREST_STEPS; step++) {
     vec probes[PROBES], pull[NODES];
     to_probes(d, probes);
