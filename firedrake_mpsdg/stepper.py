@@ -18,6 +18,7 @@ from .run.checkpoint import Checkpoint
 from .run.driver import Driver
 from .run.files import Fields, PathLike, as_function, checked_fields, writable
 from .run.history import History, checked_stride
+from .run.monitors import UserMonitors
 from .run.report import Report
 from .run.restart import load_into
 from .semidiscrete.system import System
@@ -139,7 +140,7 @@ class MPSStepper:
 
     @property
     def history(self) -> History:
-        """The range, the mass and the counts from the start to the last step."""
+        """The range, the mass, the counts and the monitors from the start to the last step."""
         return self._driver.history
 
     def advance(self) -> None:
@@ -159,6 +160,7 @@ class MPSStepper:
         vtk: PathLike | None = None,
         checkpoint: PathLike | None = None,
         fields: Fields = (),
+        monitors: UserMonitors | None = None,
         progress: bool = True,
     ) -> None:
         """Take steps until exactly `t_end`. Ctrl-C stops at a whole step, from which it can go on.
@@ -177,14 +179,16 @@ class MPSStepper:
             Replaced at each output time, at the end, and on Ctrl-C or SIGTERM.
         fields : list of Function
             Written to both files beside `u`.
+        monitors : dict, optional
+            More columns for `history`, by name: a point, for the solution there, or a UFL
+            functional such as ``u**2 * dx``. They are recorded until the next call of `run`.
         progress : bool
             Whether a long run shows a bar, or plain lines if standard error is no terminal.
         """
         after_step = loop.bound_callbacks("on_step", on_step, self)
         at_output = loop.bound_callbacks("on_output", on_output, self)
-        loop.Loop(
-            self._driver, t_end, times, every, after_step, at_output, vtk, checkpoint, fields
-        ).run(progress)
+        output = (vtk, checkpoint, fields, monitors)
+        loop.Loop(self._driver, t_end, times, every, after_step, at_output, *output).run(progress)
 
     @checked_keywords
     def run_to_steady_state(

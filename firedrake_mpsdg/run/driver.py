@@ -10,7 +10,8 @@ from ..events import logged
 from ..problem.adjoint import refuse_if_recording
 from ..stepping.evolution import Evolution
 from .checkpoint import write_checkpoint
-from .history import History, Recorder
+from .history import History, Readings, Recorder
+from .monitors import Monitors
 from .report import Report, make_report
 from .vtk_series import VTKSeries
 
@@ -41,6 +42,8 @@ class Driver:
         self.evolution = evolution
         self.cells = evolution.system.cells
         self.recorder = Recorder(stride)
+        self.monitors = Monitors(evolution.system)
+        self._readings: Readings = {}
         self._options = options
         self._limiter = evolution.system.limiter
         # Limiting the initial state is not counted.
@@ -79,12 +82,22 @@ class Driver:
 
     @property
     def history(self) -> History:
-        return self.recorder.history(self.report, self.evolution.controller.dt, self.cells.comm)
+        dt = self.evolution.controller.dt
+        return self.recorder.history(self.report, dt, self._readings, self.cells.comm)
+
+    def watch(self, monitors: Monitors) -> None:
+        """Collective. Record these monitors from now on, in place of those so far."""
+        if self._readings:
+            self.record()
+        self.monitors = monitors
+        self._readings = {}
 
     @logged("MPSHistory")
     def record(self) -> None:
         """Collective. Add a row to the history."""
-        self.recorder.record(self.report, self.evolution.controller.dt)
+        if self.monitors.names:
+            self.publish()
+        self.recorder.record(self.report, self.evolution.controller.dt, self._readings)
 
     def note_output(self) -> bool:
         """Collective. Record an output time; say whether it is another than the last."""
@@ -95,8 +108,7 @@ class Driver:
 
     def step(self, t_end: float = math.inf, horizon: float = math.inf) -> None:
         """Collective. One step, which `u` and `t` do not show until `publish`."""
-        self._published = False
-        self._report = None
+        self._forget()
         self.evolution.step(t_end, horizon)
         if self.evolution.steps >= self.recorder.due:
             self.record()
@@ -109,13 +121,21 @@ class Driver:
         # Making the report is collective, so it cannot wait until one rank asks for it.
         if together and self._report is None and self.cells.comm.size > 1:
             self._report = make_report(self.evolution)
+        # Nor can the monitors, on any number of ranks: by then the user may have assigned to u.
+        if together and not self._readings:
+            self._readings = self.monitors.read()
 
     def absorb(self) -> None:
         """Collective. Take in the user's assignments. `publish` comes before they look again."""
         refuse_if_recording("MPSStepper")
         self.evolution.absorb()
+        self._forget()
+
+    def _forget(self) -> None:
+        """Drop what was known of the last step."""
         self._published = False
         self._report = None
+        self._readings = {}
 
     def series(self, path: Path) -> VTKSeries:
         """Collective. The VTK series at `path`, which is opened on first use."""

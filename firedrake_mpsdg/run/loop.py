@@ -9,6 +9,7 @@ from ..events import logged
 from ..stepping.advice import refuse_absurd_run, warn_of_many_steps
 from .driver import Driver
 from .files import Fields, PathLike, checked_fields, writable
+from .monitors import Monitors, UserMonitors
 from .output_times import OutputTimes
 from .progress import Progress
 from .stops import Stops
@@ -52,6 +53,7 @@ class Loop:
         vtk: PathLike | None,
         checkpoint: PathLike | None,
         fields: Fields,
+        monitors: UserMonitors | None,
     ) -> None:
         evolution = driver.evolution
         comm = driver.cells.comm
@@ -69,6 +71,7 @@ class Loop:
         self._on_step = on_step
         self._on_output = on_output
         self._fields = checked_fields(fields, evolution.problem.solution)
+        self._monitors = Monitors(evolution.system, monitors, driver.monitors)
         self._checkpoint = None if checkpoint is None else writable("checkpoint", checkpoint, comm)
         self._vtk = None if vtk is None else writable("vtk", vtk, comm)
         if self._vtk:
@@ -85,8 +88,10 @@ class Loop:
         driver = self._driver
         shown = progress and driver.cells.comm.rank == 0
         meter = Progress(self._start, self._end, self._describe, shown)
+        driver.watch(self._monitors)
         with self._stops, driver:
             try:
+                self._record_monitors()
                 if not self._on_output:
                     self._check_length()
                 if self._has_output and self._times.include_start:
@@ -95,9 +100,14 @@ class Loop:
                 if self._on_output and not self._stops.due():
                     self._check_length()
                 self._steps(meter)
+                self._record_monitors()
                 self._save()
             finally:
                 meter.close(driver.evolution.t)
+
+    def _record_monitors(self) -> None:
+        if self._monitors.names:
+            self._driver.record()
 
     def _check_length(self) -> None:
         """Collective. Judge the steps up to the first time at which a callback may end the run."""

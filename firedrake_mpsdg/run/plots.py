@@ -1,5 +1,7 @@
 """Pictures by matplotlib, which is imported only when one is drawn."""
 
+import math
+from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
@@ -10,6 +12,9 @@ from ..errors import InputError
 from ..mesh.cells import Cells, Sites
 from ..pointwise.sampler import Sampler
 from .files import PathLike, on_first_rank, writable
+
+#: A history with more panels than this would be too tall for a page, so they stand side by side.
+_MOST_STACKED = 6
 
 
 def _pyplot() -> Any:
@@ -138,19 +143,43 @@ def _draw_patches(
         axes.figure.colorbar(artist, ax=axes, label=name, shrink=0.8)
 
 
-def draw_history(history: Any) -> Any:
-    """A figure of a `History`, with a panel each for the range, the mass and the counts."""
-    figure, panels = _pyplot().subplots(3, sharex=True, layout="constrained")
-    columns = {
+def draw_history(columns: Mapping[str, np.ndarray], monitors: list[str]) -> Any:
+    """A figure with a panel each for the range, the mass, the counts and every monitor."""
+    groups = {
         "range of u": ("maximum", "minimum"),
         "∫ M u": ("mass",),
         "cells, in total": ("limited_cells", "repaired_cells"),
     }
-    for axes, (label, names) in zip(panels, columns.items(), strict=True):
+    count = len(groups) + len(monitors)
+    across = math.ceil(math.sqrt(count / _MOST_STACKED))
+    down = math.ceil(count / across)
+    width, height = _pyplot().rcParams["figure.figsize"]
+    size = (width * across, height * down / len(groups))
+    figure = _pyplot().figure(figsize=size, layout="constrained")
+    panels: list[Any] = []
+    for number in range(count):
+        axes = figure.add_subplot(down, across, number + 1, sharex=panels[0] if panels else None)
+        if number + across < count:
+            axes.tick_params(labelbottom=False)
+        else:
+            axes.set_xlabel("t")
+        panels.append(axes)
+    for axes, (label, names) in zip(panels, groups.items(), strict=False):
         for name in names:
-            axes.plot(history.t, getattr(history, name), label=name.removesuffix("_cells"))
+            axes.plot(columns["t"], columns[name], label=name.removesuffix("_cells"))
         axes.set_ylabel(label)
         if len(names) > 1:
             axes.legend()
-    panels[-1].set_xlabel("t")
+    for axes, name in zip(panels[len(groups) :], monitors, strict=True):
+        _draw_monitor(axes, columns["t"], columns[name], name)
     return figure
+
+
+def _draw_monitor(axes: Any, times: np.ndarray, values: np.ndarray, name: str) -> None:
+    # A value with no neighbour is on no line, so it gets a dot.
+    known = np.pad(np.isfinite(values), 1)
+    alone = known[1:-1] & ~known[:-2] & ~known[2:]
+    axes.plot(times, values, label=name, marker=".", markevery=alone)
+    # No font has the control characters, so they are spelt as in Python.
+    title = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
+    axes.set_title(title, fontsize="medium", parse_math=False, usetex=False)
