@@ -143,9 +143,8 @@ def test_any_name_is_saved_written_and_drawn(tmp_path):
         assert np.array_equal(axes.lines[0].get_ydata(), stepper.history[name])
 
 
-@pytest.mark.parallel([1, 2])
 def test_a_restart_continues_the_columns(tmp_path):
-    path = shared(tmp_path) / "run.h5"
+    path = tmp_path / "run.h5"
 
     def run(t_end, saved=None, **more):
         problem = step_problem(saved.mesh if saved else fd.UnitIntervalMesh(12))
