@@ -26,9 +26,19 @@ typedef int64_t mask __attribute__((vector_size(8 * LANES)));
 #define UNROLL _Pragma("GCC unroll 32")
 #define EACH_LANE UNROLL for (int l = 0; l < LANES; l++)
 #define KERNEL(name)                                                                           \
-  INLINE void name(const vec *restrict u, vec *restrict r, vec *restrict total,                \
-                   const vec *restrict stored, const double *restrict scalars,                 \
-                   const double *restrict changing)
+  INLINE void name(const struct view *view, vec *restrict total, const vec *restrict stored,   \
+                   const double *restrict scalars, const double *restrict changing)
+
+/* One side of some sites: for node i, u and the residual lie `row[i]` doubles beyond `u` and `r`. */
+struct view {
+  const double *u;
+  double *r;
+  const int32_t *row;
+};
+
+INLINE vec value_at(const struct view *view, int i) { return *(loose_vec *)(view->u + view->row[i]); }
+INLINE void set_at(const struct view *view, int i, vec r) { *(loose_vec *)(view->r + view->row[i]) = r; }
+INLINE void add_at(const struct view *view, int i, vec r) { *(loose_vec *)(view->r + view->row[i]) += r; }
 
 #if defined(__clang__) || __GNUC__ >= 12
 #define SHUFFLE(a, b, ...) __builtin_shufflevector(a, b, __VA_ARGS__)

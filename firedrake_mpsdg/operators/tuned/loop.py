@@ -130,7 +130,7 @@ class Looped:
         graph = self.graph
         self._definitions: list[str] = []
         for side in range(self._sides):
-            text[graph.leaf(("u", side), PLACE | STAGE | NODE)] = f"u[{side} * NODES + j]"
+            text[graph.leaf(("u", side), PLACE | STAGE | NODE)] = f"value_at(view + {side}, j)"
         from_u = graph.reached_from(lambda key: key[0] == "u")
         once = [node for node in body if not graph.varies[node] & (POINT | NODE)]
         lines = emit(node for node in once if node not in from_u)
@@ -144,9 +144,13 @@ class Looped:
             ]
         lines.append(f"for (int q = 0; q < {self.points}; q++) {{")
         lines += [*self._at_point(body, text, emit), "}"]
+        action = "set_at" if self._kind is None else "add_at"
         for side, contraction in enumerate(self._backward):
             lines += contraction.backward()
-            lines.append(f"settle(r + {side} * NODES, r{side}, total{side});")
+            lines += [
+                f"settle(r{side}, r{side}, total{side});",
+                f"EACH_NODE {action}(view + {side}, i, r{side}[i]);",
+            ]
         if self._sides == 1:
             lines.append("*total += total0;")
         contractions = [*self._forward.values(), *self._backward]
@@ -167,7 +171,7 @@ class Looped:
             f"{'' if formula else 'UNROLL_NODES '}for (int j = 0; j < NODES; j++) {{",
         ]
         if formula is None:
-            lines.append(f"{name}[j] = u[{side} * NODES + j];")
+            lines.append(f"{name}[j] = value_at(view + {side}, j);")
         else:
             inner = self.graph.needed([formula], stop=lambda n: not self.graph.varies[n] & NODE)
             lines += emit(node for node in inner if self.graph.varies[node] & NODE)
@@ -190,7 +194,7 @@ class Looped:
             text[leaf] = value if any(orders) else f"({name}_base + {value})"
             if array == name and polynomial[1] is None:
                 # At the nodes themselves, a tiny value must not be lost beside the base.
-                text[leaf] = f"u[{polynomial[0]} * NODES + q]"
+                text[leaf] = f"value_at(view + {polynomial[0]}, q)"
         lines = self._nodal_values(name, polynomial, text, emit)
         return [*lines, *contraction.declarations(), *contraction.forward()]
 

@@ -2,8 +2,9 @@
  * for the bounds. schedule.py says in which order.
  *
  * A state holds NODES adjacent values for each cell. The workspace has a row for each node of u and
- * then of the residual, and a column for each open cell. A kernel takes the nodes u of its sides,
- * in the frames of the site, and gives the residual r for those nodes and its integral against 1.
+ * then of the residual, and a column for each open cell. A kernel takes a view of each of its
+ * sides, in the frames of the site. It sets a cell's residual or adds a face's, and adds the integral
+ * against 1 to a total.
  *
  * With RESTS, a kernel that vanishes with u is left out where u is exactly zero, as it is ahead of a
  * front. That changes no result.
@@ -12,6 +13,9 @@
 enum { OPEN = 0, OPEN_GHOSTS = -1, FINISH = -2 };
 /* What may be nonzero in a group's columns of the workspace. */
 enum { HAS_RESIDUAL = 1, HAS_U = 2 };
+/* Stored values are asked for at least this many doubles ahead. The next batch of a small kernel
+ * comes sooner than main memory answers. */
+enum { LEAD = 256 };
 
 struct batch {
   int32_t kind, data, frame[2], count, run, place[2], cell[2][LANES];
@@ -81,7 +85,8 @@ INLINE void store_group(double *restrict state, vec *restrict nodes, const struc
 INLINE const vec *stored_for(const struct plan *plan, int kernel, int size, const struct batch *batch) {
   const vec *stored = plan->data[kernel].stored + (size_t)batch->data * size;
   if (plan->data[kernel].streamed) {
-    for (int i = 0; i < size * LANES; i += 8) __builtin_prefetch((const double *)(stored + size) + i);
+    const double *later = (const double *)stored + (size * LANES > LEAD ? size * LANES : LEAD);
+    UNROLL for (int i = 0; i < size * LANES; i += 8) __builtin_prefetch(later + i);
   }
   return stored;
 }
@@ -109,11 +114,16 @@ INLINE int can_skip(const struct plan *plan, const struct batch *batch, int side
   return 0;
 }
 
+INLINE struct view in_workspace(const struct plan *plan, const struct batch *batch, int side) {
+  double *u = plan->workspace + batch->place[side];
+  return (struct view){u, u + NODES * plan->columns, plan->row[batch->frame[side]]};
+}
+
 static __attribute__((noinline)) void
 open_group(const struct plan *plan, const struct batch *batch, const double *y, vec *total) {
   double *column = plan->workspace + batch->place[0];
   const size_t columns = plan->columns;
-  vec u[NODES], r[NODES];
+  vec u[NODES];
   if (RESTS) {
     int8_t *activity = plan->activity + batch->place[0] / LANES;
     if (is_zero(y, batch)) {
@@ -126,53 +136,55 @@ open_group(const struct plan *plan, const struct batch *batch, const double *y, 
   gather_group(u, y, batch);
   EACH_NODE AT(column + i * columns) = u[i];
   if (batch->kind == OPEN_GHOSTS) return;
-  kernel_0(u, r, total, stored_for(plan, 0, CELL_STORED, batch), plan->data[0].scalars,
+  const struct view view = in_workspace(plan, batch, 0);
+  kernel_0(&view, total, stored_for(plan, 0, CELL_STORED, batch), plan->data[0].scalars,
            plan->numbers->changing);
-  EACH_NODE AT(column + (NODES + i) * columns) = r[i];
 }
 
-/* A run is read and written in place. Other sites are gathered into `loose` and scattered from it,
- * through the same code. */
-#define VISIT(k, sides, size, account, vanishes)                                             \
-  static __attribute__((noinline)) void visit_##k(                                           \
-      const struct plan *plan, const struct batch *batch, const double *y, vec *totals) {    \
-    vec loose[sides][2 * NODES], u[sides * NODES], r[sides * NODES];                         \
-    struct view view[sides];                                                                 \
-    UNROLL for (int s = 0; s < sides; s++) view[s] = view_of(plan, batch, s, y, loose[s]);   \
-    UNROLL for (int s = 0; s < sides; s++) EACH_NODE u[s * NODES + i] = AT(view[s].u + view[s].row[i]); \
-    kernel_##k(u, r, totals + account, stored_for(plan, k, size, batch), plan->data[k].scalars, \
-               plan->numbers->changing);                                                     \
-    const mask live = LANE_NUMBERS < batch->count;                                           \
-    UNROLL for (int s = 0; s < sides; s++) EACH_NODE                                         \
-      AT(view[s].r + view[s].row[i]) += (vec)(live & (mask)r[s * NODES + i]);                \
-    if (!batch->run) for (int s = 0; s < sides; s++) scatter(plan, batch, s, loose[s] + NODES); \
-  }
-
-struct view {
-  double *u, *r;
-  const int32_t *row;
-};
-
-INLINE struct view view_of(const struct plan *plan, const struct batch *batch, int side,
-                           const double *y, vec *loose) {
-  const int frame = batch->frame[side];
-  if (batch->run) {
-    double *u = plan->workspace + batch->place[side];
-    return (struct view){u, u + NODES * plan->columns, plan->row[frame]};
-  }
-  gather_cells(loose, y, batch->cell[side]);
+/* Copy one side of a batch that is no whole run into `loose`, with a residual of zero. */
+static __attribute__((noinline)) void
+loosen(const struct plan *plan, const struct batch *batch, int side, const double *y, vec *loose) {
+  const double *column = plan->workspace + batch->place[side];
+  if (batch->run) EACH_NODE loose[i] = AT(column + i * plan->columns);
+  else gather_cells(loose, y, batch->cell[side]);
   EACH_NODE loose[NODES + i] = splat(0);
-  return (struct view){(double *)loose, (double *)(loose + NODES), plan->order[frame]};
 }
 
+/* Add the residual of such a side to the workspace. Spare lanes may hold anything, even NaN. */
 static __attribute__((noinline)) void
 scatter(const struct plan *plan, const struct batch *batch, int side, const vec *restrict r) {
   const size_t columns = plan->columns;
+  double *residual = plan->workspace + NODES * columns;
+  if (batch->run) {
+    const mask live = LANE_NUMBERS < batch->count;
+    double *to = residual + batch->place[side];
+    EACH_NODE AT(to + i * columns) += (vec)(live & (mask)r[i]);
+    return;
+  }
   for (int l = 0; l < batch->count; l++) {
-    double *to = plan->workspace + NODES * columns + plan->place[batch->cell[side][l]];
+    double *to = residual + plan->place[batch->cell[side][l]];
     EACH_NODE to[i * columns] += ((const double *)r)[i * LANES + l];
   }
 }
+
+/* A whole run is read and written in place. Other batches go through the same code, in `loose`. */
+#define VISIT(k, sides, size, account, vanishes)                                             \
+  static __attribute__((noinline)) void visit_##k(                                           \
+      const struct plan *plan, const struct batch *batch, const double *y, vec *totals) {    \
+    vec loose[sides][2 * NODES];                                                             \
+    struct view view[sides];                                                                 \
+    const int whole = batch->run && batch->count == LANES;                                   \
+    if (__builtin_expect(whole, 1)) {                                                        \
+      UNROLL for (int s = 0; s < sides; s++) view[s] = in_workspace(plan, batch, s);         \
+    } else UNROLL for (int s = 0; s < sides; s++) {                                          \
+      loosen(plan, batch, s, y, loose[s]);                                                   \
+      double *u = (double *)loose[s];                                                        \
+      view[s] = (struct view){u, u + NODES * LANES, plan->order[batch->frame[s]]};           \
+    }                                                                                        \
+    kernel_##k(view, totals + account, stored_for(plan, k, size, batch), plan->data[k].scalars, \
+               plan->numbers->changing);                                                     \
+    if (!whole) for (int s = 0; s < sides; s++) scatter(plan, batch, s, loose[s] + NODES);   \
+  }
 
 FACE_KERNELS(VISIT)
 

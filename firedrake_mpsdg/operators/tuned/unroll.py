@@ -22,6 +22,7 @@ from ...pointwise.graph import PLACE, STAGE, Graph, Key
 from ...pointwise.leaves import is_cellwise
 from ...pointwise.translate import Translator
 from .integral import Emit, factors_of_test
+from .order import thrifty_order
 
 _NODES = gauss(3).points.tolist()
 
@@ -45,6 +46,7 @@ class Unrolled:
         self.graph = graph = Graph()
         self._cells = cells
         self._source = source
+        self._on_face = sides > 0
         factors = factors_of_test(source, integrand, sides > 0)
         order = source.graph.needed(factors.values())
         along = list(zip(*rule.line, strict=True))
@@ -69,11 +71,29 @@ class Unrolled:
         self.vanishes = graph.zeros(lambda key: key[0] == "u").issuperset(self.roots)
 
     def source(self, body: list[int], text: dict[int, str], emit: Emit) -> tuple[str, list[str]]:
-        for side in (0, 1):
-            for k, leaf in enumerate(self._nodes(self.graph, side), side * self._cells.nodes):
-                text[leaf] = f"u[{k}]"
+        graph = self.graph
         *residual, total = self.roots
-        lines = emit(body) + [f"r[{k}] = {text[node]};" for k, node in enumerate(residual)]
+        places: dict[int, list[str]] = defaultdict(list)
+        for number, node in enumerate(residual):
+            side, k = divmod(number, self._cells.nodes)
+            sign = "-" if graph.nodes[node][0] == "neg" and node not in text else ""
+            places[graph.operands(node)[0] if sign else node].append(f"view + {side}, {k}, {sign}")
+        loads = {
+            leaf: f"value_at(view + {side}, {k})"
+            for side in (0, 1)
+            for k, leaf in enumerate(self._nodes(graph, side))
+        }
+        worked_out = [n for n in body if n in loads or (graph.operands(n) and n not in text)]
+        action = "add_at" if self._on_face else "set_at"
+        lines = []
+        given = set(body).difference(worked_out)
+        for node in [*sorted(given), *thrifty_order(graph, worked_out)]:
+            if node in loads:
+                text[node] = f"u{node}"
+                lines.append(f"const vec u{node} = {loads[node]};")
+            lines += emit([node])
+            # Each part of the residual leaves its register as soon as it is known.
+            lines += [f"{action}({place}{text[node]});" for place in places.get(node, ())]
         if total != self.graph.zero:
             lines.append(f"*total += {text[total]};")
         return "", lines
@@ -155,11 +175,11 @@ def _quadratic(graph: Graph, values: list[int], point: list[float], orders: Sequ
             return nodes[_NODES.index(x)]
         s = (x - 0.5) / (_NODES[2] - 0.5)
         slope = graph("sub", right, left)
-        bend = graph("add", graph("sub", left, middle), graph("sub", right, middle))
+        # With a multiply-add, this takes one operation less than the sum of two differences.
+        bend = graph("add", slope, graph("mul", graph.literal(2), graph("sub", left, middle)))
         # Derivatives are in the element's `derivative_units`, which makes their factors simple.
         factors = [(s / 2, s * s / 2), (1, 2 * s), (0, 1)][order]
-        change = graph.dot((slope, bend), map(graph.literal, factors))
-        return change if order else graph("add", middle, change)
+        return graph.dot((middle, slope, bend), map(graph.literal, (not order, *factors)))
 
     return _contract(values, point, orders, line)
 
