@@ -231,6 +231,14 @@ def halo_end(dat: op2.Dat) -> None:
     dat.global_to_local_end(op2.READ)
 
 
+def with_fresh_ghosts(dat: op2.Dat) -> np.ndarray:
+    """Collective. All entries, with ghosts that follow even a write that PyOP2 has not seen."""
+    if dat.comm.size > 1:
+        halo_begin(dat)
+        halo_end(dat)
+    return dat._data
+
+
 def halo_sum(dat: op2.Dat) -> None:
     """Collective. Add the ghost entries of `dat` to their owners' and set them to zero."""
     dat.local_to_global_begin(op2.INC)
@@ -312,11 +320,29 @@ def exterior_facets(mesh: Mesh, tag: int | None) -> tuple[np.ndarray, np.ndarray
 
 def tabulate(space: FunctionSpace, points: np.ndarray) -> np.ndarray:
     """The scalar basis of `space` at reference points, as an array [point, basis function]."""
+    return tabulate_mapped(space, points, 0)[0, :, :, 0]
+
+
+def has_reference_basis(space: FunctionSpace) -> bool:
+    """Whether `tabulate_mapped` takes a space. A basis such as Argyris's depends on the cell."""
+    centre = np.mean(as_fiat_cell(space.mesh().ufl_cell()).get_vertices(), axis=0)
+    try:
+        table = tabulate_mapped(space, centre[None], 0)
+    except (AssertionError, AttributeError, NotImplementedError, TypeError, ValueError):
+        return False
+    return table.shape[-1] == 1 or not space.ufl_element().pullback.is_identity
+
+
+def tabulate_mapped(space: FunctionSpace, points: np.ndarray, order: int) -> np.ndarray:
+    """The reference basis or its gradient, as an array [axis, point, basis function, entry]."""
     element = space.finat_element
     element = getattr(element, "base_element", element)
-    (table,) = element.basis_evaluation(0, PointSet(points)).values()
-    (result,) = evaluate([table])
-    return result.arr.reshape(len(points), -1)
+    tables = element.basis_evaluation(order, PointSet(points))
+    wanted = sorted((orders for orders in tables if sum(orders) == order), reverse=True)
+    shape = element.space_dimension(), int(np.prod(element.value_shape))
+    # A table that is the same at all points has no axis for them.
+    arrays = [result.arr.reshape(-1, *shape) for result in evaluate([tables[o] for o in wanted])]
+    return np.array([np.broadcast_to(array, (len(points), *shape)) for array in arrays])
 
 
 def point_space(mesh: Mesh, points: np.ndarray, shape: tuple[int, ...]) -> FunctionSpace:

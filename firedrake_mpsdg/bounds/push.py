@@ -4,6 +4,7 @@ If u equals c around a point, then M u_t = s(c) − div f(c) there; a wall adds 
 that runs into it, and so does a jump in f. Where none of these points outward, c is a bound.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from ..pointwise.dependencies import (
 from ..pointwise.sampler import Map, Sampler, over_points
 from ..problem.conditions import Dirichlet, Robin
 from ..space.discretisation import Discretisation
-from ..space.materials import may_jump
+from ..space.materials import normal_part_may_jump
 from ..space.subgrid import Subgrid
 
 #: A computed flux is divergence-free, or tangential, only to this part of its size.
@@ -33,6 +34,8 @@ _SOLVER_ERROR = 1e-10
 _LAST_PLACES = 16
 #: A rate below this part of the largest one is rounding.
 _ROUNDING = 1e-13
+#: A term remembers so many looks at it, which is enough for both bounds.
+_REMEMBERED = 8
 
 
 class Strongest(NamedTuple):
@@ -59,10 +62,11 @@ class Strongest(NamedTuple):
 
 
 class _Samplers(NamedTuple):
-    """Each gives a rate, and with it either its derivative in u or the measure."""
+    """Each gives a rate, and with it its derivative in u, the measure or its negative."""
 
     with_slope: Sampler
     with_measure: Sampler
+    both_ways: Sampler
 
 
 class _Term:
@@ -80,12 +84,20 @@ class _Term:
         self._space = space
         self.rate = ufl.algorithms.expand_derivatives(rate)
         self.sites = sites
+        #: The same with each facet once, since the rate is the same from both sides.
+        self.distinct = space.problem.cells.facets(once=True) if len(sites.cells) == 2 else sites
         self._datum = datum
         self._means: Subgrid | None = None
         self._samplers: dict[tuple[bool, ...] | None, _Samplers] = {}
+        self._inputs = inputs(self.rate)
+        self.changes_in_time = depends_on(self.rate, space.problem.t)
+        #: What `Push` has found for the rate as it now is, if that is free of t.
+        self.known: dict[tuple[object, ...], tuple[tuple[float, float], float, bool]] = {}
 
     def follow(self, changes: Changes, time: float) -> None:
         """Collective. Bring the means of narrow features up to date."""
+        if self.changes_in_time or self._means or changes.touch(self._inputs):
+            self.known.clear()
         if self._means is None and self._datum and any(self._datum.active):
             self._means = Subgrid(self._space.problem, None, self.rate, self.sites, means_only=True)
         if self._means:
@@ -107,6 +119,7 @@ class _Term:
             self._samplers[key] = _Samplers(
                 problem.sampler([rate, derivative(rate, problem.u)], rule, on_face),
                 problem.sampler([rate, Map.MEASURE], rule, on_face),
+                problem.sampler([rate], rule, on_face, lambda value: [-value, value]),
             )
         return self._samplers[key]
 
@@ -147,7 +160,7 @@ class Push:
             ),
             _Term(space, ufl.dot(flux, n), problem.closed_walls),
         ]
-        if not is_zero(flux) and may_jump(problem.flux, cells, u):
+        if not is_zero(flux) and normal_part_may_jump(problem.flux, cells, u):
             terms.append(_Term(space, ufl.jump(flux, n) / 2, cells.facets()))
         for condition, walls, datum in zip(problem.bcs, problem.walls, on_walls, strict=True):
             idle = isinstance(condition, Robin) and is_zero(flux) and not ambients
@@ -163,10 +176,13 @@ class Push:
             is_zero(substitute(rate, u, ufl.zero())) for rate in rates
         )
         centre = cells.element.centre
-        self._flux = None if is_zero(flux) else problem.sampler([problem.flux], centre)
+        self._flux = None
+        if not is_zero(flux):
+            self._flux = problem.sampler([problem.flux], centre, then=lambda f: [abs(f)])
         self._widths = fluxes.width.get().min(axis=1)
         last_place = np.spacing(cells.max(abs(cells.mesh.coordinates.dat.data_ro)))
         self._flux_error = _SOLVER_ERROR + _LAST_PLACES * last_place / self._widths
+        self._scales: dict[_Term, tuple[np.ndarray, np.ndarray]] = {}
         self._changes = Changes()
 
     def notice(self, changes: Changes) -> None:
@@ -180,8 +196,8 @@ class Push:
     def _largest_flux(self, level: float, times: np.ndarray) -> float:
         if not self._flux:
             return 0.0
-        chunks = self._flux.chunks(self._flux.enough(self._cells.volumes()), level, times)
-        return self._cells.max([np.fmax.reduce(abs(f), None, initial=0) for _, (f,) in chunks])
+        (sizes,) = self._flux.largest(self._flux.enough(self._cells.volumes()), level, times)
+        return max(self._cells.max(sizes), 0.0)
 
     @np.errstate(all="ignore")
     def strongest(self, level: float, sign: int, times: ArrayLike) -> Strongest:
@@ -197,28 +213,64 @@ class Push:
         undefined = False
         for term in self._terms:
             for samplers in term.samplers():
-                sampler = samplers.with_slope
-                worst = (-np.inf, 0.0)
-                size = 0.0
-                for rows, (rate, slope) in sampler.chunks(sampler.enough(term.sites), level, times):
-                    if not rate.size:
-                        continue
-                    numbers = term.sites.cells[0, rows][: rate.shape[1]]
-                    widths = 1.0 if term.sites.on_face else self._widths[numbers, None]
-                    push = sign * rate * widths
-                    undefined |= bool(np.isnan(push).any())
-                    push[np.isnan(push)] = 0
-                    size = max(size, abs(push).max())
-                    push -= flux * self._flux_error[numbers, None]
-                    at = np.unravel_index(push.argmax(), push.shape)
-                    distance = sign * rate[at] / -slope[at] if -np.inf < slope[at] < 0 else np.inf
-                    worst = max(worst, (float(push[at]), float(distance)))
+                key = id(samplers), level, sign, flux
+                if key not in term.known:
+                    if len(term.known) >= _REMEMBERED:
+                        term.known.clear()
+                    term.known[key] = self._worst(samplers, term, level, sign, times, flux)
+                worst, size, has_nan = term.known[key]
+                undefined |= has_nan
                 rounding = _ROUNDING * min(cells.max(size), np.finfo(float).max)
                 found.append((worst[0] - rounding, worst[1]))
         excess, distance = max(cells.comm.allgather(max(found)))
         if excess <= 0 and cells.any(undefined):
             excess = np.nan
         return Strongest(excess, distance, flux * cells.max(self._flux_error))
+
+    def _worst(
+        self,
+        samplers: _Samplers,
+        term: _Term,
+        level: float,
+        sign: int,
+        times: np.ndarray,
+        flux: float,
+    ) -> tuple[tuple[float, float], float, bool]:
+        """Collective. On this rank: an excess and a distance, the largest push, and any NaN."""
+        sites = samplers.both_ways.enough(term.distinct)
+        if term not in self._scales:
+            self._scales[term] = self._scales_of(term.distinct)
+        widths, errors = (scale[: len(sites)] for scale in self._scales[term])
+        # A first pass finds the site, and only there are the points told apart.
+        ways = samplers.both_ways.largest(sites, level, times)
+        ways = [functools.reduce(np.maximum, way) * widths for way in ways]
+        excess = ways[sign > 0] - flux * errors
+        # If there is a NaN, this finds it.
+        chosen = np.array([excess.argmax()] if len(sites) else [], dtype=int)
+        undefined = bool(np.isnan(excess[chosen]).any())
+        if undefined:
+            doubtful = np.isnan(excess)
+            chosen = np.append(
+                np.flatnonzero(doubtful), np.where(doubtful, -np.inf, excess).argmax()
+            )
+        size = max(np.fmax.reduce(way, initial=0) for way in ways)
+        worst = (-np.inf, 0.0)
+        for rows, (rate, slope) in samplers.with_slope.chunks(sites[chosen], level, times):
+            if not rate.size:
+                continue
+            push = sign * rate * widths[chosen[rows], None]
+            push[np.isnan(push)] = 0
+            size = max(size, abs(push).max())
+            push -= flux * errors[chosen[rows], None]
+            at = np.unravel_index(push.argmax(), push.shape)
+            distance = sign * rate[at] / -slope[at] if -np.inf < slope[at] < 0 else np.inf
+            worst = max(worst, (float(push[at]), float(distance)))
+        return worst, size, undefined
+
+    def _scales_of(self, sites: Sites) -> tuple[np.ndarray, np.ndarray]:
+        """For each site, what its rate is multiplied by, and the least error of its owned cells."""
+        errors = np.append(self._flux_error, np.inf).take(sites.cells, mode="clip").min(axis=0)
+        return np.ones(len(sites)) if sites.on_face else self._widths[sites.cells[0]], errors
 
     def rates(self, level: float, sign: int, times: ArrayLike) -> np.ndarray | None:
         """Collective. How fast each owned cell's mass is driven out; None if no point's u is."""

@@ -95,6 +95,10 @@ class WallWeights:
         self._on_face = _firedrake.tabulate(space, element.face_centres) > _ON_FACE
         self._sums = fd.Function(fd.VectorFunctionSpace(cells.mesh, *element.linear_space, dim=2))
         self._losses: list[np.ndarray] = []
+        # Only the cells with a vertex on one of the walls are looked at from here on.
+        self._near = np.arange(cells.count)
+        on_walls = [self._to_vertices(sites, np.ones(len(sites))) for _, _, sites in self._walls]
+        self._near = np.flatnonzero(sum(on_walls).any(axis=1))
 
     def fit(self, levels: np.ndarray, time: float, reweighed: bool) -> None:
         """Collective. Choose z for coefficients with u at `levels`, at this time."""
@@ -112,23 +116,28 @@ class WallWeights:
         same = bool(self._losses) and all(map(np.array_equal, losses, self._losses))
         if not (reweighed or cells.any(not same)):
             return
+        near = self._near
+        if reweighed or not self._losses:
+            self.kept.owned[:] = self._mass.weights.owned
         self._losses = losses
-        lost = np.zeros(self._vertices.shape)
-        self.shares.all[:] = 0
+        lost = np.zeros((len(near), self._vertices.shape[1]))
+        shares = np.zeros((len(near), self.shares.owned.shape[1]))
         for (account, _, sites), loss in zip(self._walls, losses, strict=True):
             at_vertices = self._to_vertices(sites, loss)
-            self.shares.owned[:, account] = at_vertices.sum(axis=1)
+            shares[:, account] = at_vertices.sum(axis=1)
             lost = np.maximum(lost, at_vertices)
-        rows = np.flatnonzero(lost.any(axis=1) & (1 - lost.min(axis=1) > _LEAST_INSIDE))
-        self.shares.owned[rows] /= self.shares.owned[rows].sum(axis=1, keepdims=True)
+        weighed = lost.any(axis=1) & (1 - lost.min(axis=1) > _LEAST_INSIDE)
+        shares[weighed] /= shares[weighed].sum(axis=1, keepdims=True)
+        self.shares.owned[near] = shares
+        rows = near[weighed]
         to_own = cells.element.node_orders[cells.frames.inverse[cells.element_frame[rows]]]
-        self.kept.owned[:] = self._mass.weights.owned
-        z = np.take_along_axis(1 - lost[rows] @ self._at_nodes.T, to_own, 1)
+        self.kept.owned[near] = self._mass.weights.owned[near]
+        z = np.take_along_axis(1 - lost[weighed] @ self._at_nodes.T, to_own, 1)
         self.kept.owned[rows] = self._mass.times(z, rows)
         self.kept.exchange()
 
     def _to_vertices(self, sites: Sites, values: np.ndarray) -> np.ndarray:
-        """Collective. The mean over the faces at each vertex, as an array [owned cell, vertex]."""
+        """Collective. The mean over the faces at each vertex, as an array [near cell, vertex]."""
         cells = self._cells
         dat = self._sums.dat
         faces = cells.element_faces(sites.cells[0], sites.frames[0])
@@ -141,7 +150,8 @@ class WallWeights:
             _firedrake.halo_sum(dat)
             _firedrake.halo_begin(dat)
             _firedrake.halo_end(dat)
-        return (sums[:, 0] / np.maximum(sums[:, 1], 1))[self._vertices]
+        at_vertices = sums[self._vertices[self._near]]
+        return at_vertices[..., 0] / np.maximum(at_vertices[..., 1], 1)
 
 
 def _lost(*speeds: np.ndarray) -> np.ndarray:

@@ -23,6 +23,7 @@ class Frames:
 
     Attributes
     ----------
+    matrices : array [frame, axis, axis]
     kind, face : array [frame]
     of_face : array [face]
         The usual frame of each face.
@@ -36,7 +37,7 @@ class Frames:
         self, matrices: np.ndarray, shifts: np.ndarray, face: np.ndarray, towards: np.ndarray
     ) -> None:
         kinds, self._symmetries = face.shape
-        self._matrices = np.tile(matrices, (kinds, 1, 1))
+        self.matrices = np.tile(matrices, (kinds, 1, 1))
         self._shifts = np.tile(shifts, (kinds, 1))
         self._orbits: dict[bytes, tuple[np.ndarray, np.ndarray]] = {}
         self.kind = np.arange(kinds).repeat(self._symmetries)
@@ -57,7 +58,7 @@ class Frames:
         They are an array [point, axis], or [kind, point, axis].
         """
         points = points if points.ndim == 2 else points[self.kind]
-        return points @ self._matrices.swapaxes(1, 2) + self._shifts[:, None]
+        return points @ self.matrices.swapaxes(1, 2) + self._shifts[:, None]
 
     def orbit(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The distinct `images`, with `points` first, and the number [frame, point] of each."""

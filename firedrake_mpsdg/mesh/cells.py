@@ -38,6 +38,8 @@ class Sites:
         return Sites(self.cells[:, rows], self.frames[:, rows], self.on_face)
 
     def equals(self, other: "Sites") -> bool:
+        if self is other:
+            return True
         return np.array_equal(self.cells, other.cells) and np.array_equal(self.frames, other.frames)
 
     def __add__(self, other: "Sites") -> "Sites":
@@ -114,6 +116,8 @@ class Cells:
         self.element_frame = self.frames.identify(orders, element.nodes.in_cell)
         self._layers = _firedrake.layer_count(mesh)
         self._cache: dict[Hashable, Any] = {}
+        owned = np.arange(self.count, dtype=np.int32)[None]
+        self._volumes = Sites(owned, np.zeros_like(owned, dtype=np.int8), False)
         self._connect()
         self.shapes = Shapes(mesh.coordinates, element, self.frames.inverse[self.element_frame])
 
@@ -180,8 +184,7 @@ class Cells:
 
     def volumes(self) -> Sites:
         """The owned cells."""
-        cells = np.arange(self.count, dtype=np.int32)[None]
-        return Sites(cells, np.zeros_like(cells, dtype=np.int8), False)
+        return self._volumes
 
     def faces(self, mask: np.ndarray | None = None) -> Sites:
         """The faces of the owned cells, one-sided: all in order, or those in mask [cell, face]."""

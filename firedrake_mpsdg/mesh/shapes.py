@@ -29,6 +29,15 @@ class Shapes:
         The mesh's coordinate field.
     to_own
         For each cell, the frame that leads from Firedrake's to the cell's own.
+
+    Attributes
+    ----------
+    origins, offsets : array [cell, component] and [cell, point, component]
+        The points that fix each map, measured from the first.
+    orders : array [frame, point]
+        The number of each of those points in the cell's own frame.
+    to_powers
+        Takes values at them to `coefficients`.
     """
 
     def __init__(self, coordinates: Function, element: Element, to_own: np.ndarray) -> None:
@@ -39,17 +48,17 @@ class Shapes:
         self.degree = degree = int(np.max(space.ufl_element().degree()))
         self.continuous = space.ufl_element().sobolev_space.name in ("H1", "H2", "HInf")
         lattice = element.lattice(degree).in_cell
-        self._orders = element.frames.orders(lattice)
-        self._to_powers = np.linalg.inv(element.powers(lattice, degree))
+        self.orders = element.frames.orders(lattice)
+        self.to_powers = np.linalg.inv(element.powers(lattice, degree))
         slopes = [element.powers(element.centre.in_cell, degree, o) for o in element.gradient]
         #: Where the linear power of each axis stands among the `coefficients`.
         self.linear = np.argmax(np.vstack(slopes), axis=1)
         table = _firedrake.tabulate(space, lattice)
         table = np.where(abs(table - table.round()) < _WHOLE, table.round(), table)
         nodal = coordinates.dat.data_ro_with_halos.reshape(-1, dim)[_firedrake.cell_nodes(space)]
-        points = np.take_along_axis(table @ nodal, self._orders[to_own][:, :, None], axis=1)
-        self._origins = points[:, 0].copy()
-        self._offsets = points - points[:, :1]
+        points = np.take_along_axis(table @ nodal, self.orders[to_own][:, :, None], axis=1)
+        self.origins = points[:, 0].copy()
+        self.offsets = points - points[:, :1]
         # Two offsets are differences of four coordinates, each of which has been rounded.
         rounding = 4 * np.spacing(np.max(abs(points), initial=0.0))
         #: Whether the whole mesh is made of a few shapes.
@@ -57,9 +66,9 @@ class Shapes:
 
     def _equalise(self, rounding: float) -> bool:
         """Give one value to offsets that differ by `rounding`; say whether there are only a few."""
-        if not self._offsets.size:
+        if not self.offsets.size:
             return True
-        values, where = np.unique(abs(self._offsets), return_inverse=True)
+        values, where = np.unique(abs(self.offsets), return_inverse=True)
         starts = np.diff(values, prepend=-np.inf) > rounding
         first = values[starts]
         last = values[np.roll(starts, -1)]
@@ -68,22 +77,22 @@ class Shapes:
             return False
         common = np.where(first == 0, 0.0, (first + last) / 2)[np.cumsum(starts) - 1]
         # Adding zero turns −0 into 0, which has other bits.
-        self._offsets = np.sign(self._offsets) * common[where].reshape(self._offsets.shape) + 0.0
+        self.offsets = np.sign(self.offsets) * common[where].reshape(self.offsets.shape) + 0.0
         return True
 
     @functools.cached_property
     def affine(self) -> bool:
         """Collective. Whether every cell's Jacobian is constant, but for rounding."""
-        bends = np.delete(self._to_powers, [0, *self.linear], axis=0) @ self._offsets
-        sizes = abs(self._offsets).max(axis=(1, 2), keepdims=True, initial=0)
+        bends = np.delete(self.to_powers, [0, *self.linear], axis=0) @ self.offsets
+        sizes = abs(self.offsets).max(axis=(1, 2), keepdims=True, initial=0)
         return self._comm.allreduce(bool((abs(bends) <= _MOST_CHANGE * sizes).all()), op=MPI.LAND)
 
     def coefficients(self, cells: np.ndarray, frames: np.ndarray) -> np.ndarray:
         """The maps in `frames`, in `Element.powers`, as an array [component, cell, power]."""
-        rows = cells[:, None] * np.intp(self._orders.shape[1]) + self._orders.take(frames, axis=0)
-        offsets = self._offsets.reshape(-1, self.dim).take(rows, axis=0)
-        series = np.ascontiguousarray(offsets.transpose(2, 0, 1)) @ self._to_powers.T
-        series[:, :, 0] += self._origins.take(cells, axis=0).T
+        rows = cells[:, None] * np.intp(self.orders.shape[1]) + self.orders.take(frames, axis=0)
+        offsets = self.offsets.reshape(-1, self.dim).take(rows, axis=0)
+        series = np.ascontiguousarray(offsets.transpose(2, 0, 1)) @ self.to_powers.T
+        series[:, :, 0] += self.origins.take(cells, axis=0).T
         return series
 
     def centres(self, cells: np.ndarray) -> np.ndarray:

@@ -145,6 +145,8 @@ class Refiner(Sampler):
     No search is made for a feature that changes the values by less than their part `slight`.
     """
 
+    _tabulates = False
+
     def __init__(
         self,
         cells: Cells,

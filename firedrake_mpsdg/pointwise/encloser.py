@@ -14,6 +14,8 @@ from .sampler import Sampler
 class Encloser(Sampler):
     """A `Sampler` that also takes ranges. Call `over` inside `with encloser.loaded()`."""
 
+    _tabulates = False
+
     def over(
         self, sites: Sites, edges: np.ndarray, window: tuple[float, float], merge: bool = True
     ) -> list[Interval]:

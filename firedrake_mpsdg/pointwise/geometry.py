@@ -133,3 +133,33 @@ class Geometry:
 
         i, j = sorted(directions)
         return along(j, [along(i, [straightened(self.orders(a, b)) for a in axes]) for b in axes])
+
+    def piola(self, covariant: bool, entry: int, vector: Callable[[Orders], list[int]]) -> int:
+        """An entry of J v / det J, or if `covariant` of J⁻ᵀ v.
+
+        `vector` gives a reference derivative of v.
+        """
+        graph = self.graph
+        values = vector(self.orders())
+        if covariant:
+            return graph.dot([row[entry] for row in self.inverse], values)
+        row = [self.position(entry, self.orders(a)) for a in self._axes]
+        return graph("mul", graph.dot(row, values), graph("div", graph.one, self.determinant))
+
+    def piola_slope(
+        self, covariant: bool, entry: int, vector: Callable[[Orders], list[int]], axis: int
+    ) -> int:
+        """The derivative of `piola` along a reference axis."""
+        graph = self.graph
+        axes = self._axes
+        mapped = [self.piola(covariant, i, vector) for i in self._components]
+        slopes = vector(self.orders(axis))
+        bends = [self._bend(self.orders(a, axis)) for a in axes]
+        if covariant:
+            rest = [graph("sub", slopes[a], graph.dot(bends[a], mapped)) for a in axes]
+            return self.piola(True, entry, lambda _: rest)
+        turning = graph.dot([bend[entry] for bend in bends], vector(self.orders()))
+        turning = graph("mul", turning, graph("div", graph.one, self.determinant))
+        swelling = graph.sum(graph.dot(self.inverse[a], bends[a]) for a in axes)
+        own = self.piola(False, entry, lambda _: slopes)
+        return graph("sub", graph("add", own, turning), graph("mul", mapped[entry], swelling))

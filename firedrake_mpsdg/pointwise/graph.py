@@ -1,6 +1,6 @@
 """A graph of scalar operations in which equal expressions are one node."""
 
-from collections.abc import Callable, Collection, Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -222,15 +222,12 @@ class Graph:
                 zeros.add(node)
         return zeros
 
-    def evaluator(self, roots: Sequence[int], given: Collection[int] = ()) -> Evaluator:
-        """A function that gives the values of `roots`, given one for the leaves' values.
-
-        The nodes in `given` count as leaves with the keys ("given", node).
-        """
-        order = self.needed(roots, stop=given.__contains__)
-        nodes = {n: ("leaf", ("given", n)) if n in given else self.nodes[n] for n in order}
+    def evaluator(self, roots: Sequence[int]) -> Evaluator:
+        """A function that gives the values of `roots`, given one for the leaves' values."""
+        order = self.needed(roots)
+        nodes = self.nodes
         # A value is dropped after its last use, which keeps few arrays in memory.
-        last_use = {k: node for node in order if node not in given for k in self.operands(node)}
+        last_use = {k: node for node in order for k in self.operands(node)}
         spent: dict[int, list[int]] = {node: [] for node in order}
         for operand in last_use.keys() - set(roots):
             spent[last_use[operand]].append(operand)

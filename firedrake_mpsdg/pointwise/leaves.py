@@ -1,47 +1,19 @@
 """The values of a graph's leaves that do not depend on the unknown."""
 
 import functools
+import math
 from typing import Any
 
-import firedrake as fd
 import numpy as np
 
-from .._types import Expr
+from .. import _firedrake
 from ..mesh.cells import Cells, Sites
+from .basis import Basis, is_cellwise
 from .fields import at_points
 from .graph import Key, LeafValues
+from .instructions import interpreter
 from .translate import Translator
 from .wall_fields import on_facets_only
-
-
-def is_cellwise(field: Expr, cells: Cells) -> bool:
-    """Whether `field` is a `Function` whose row c of unknowns is its value throughout cell c.
-
-    One unknown a cell is not enough: the basis function may be a bubble or be scaled by the cell's
-    map, and a symmetric tensor stores only some of its entries.
-    """
-    if not isinstance(field, fd.Function) or len(field.function_space()) > 1:
-        return False
-    element = field.ufl_element()
-    if not element.pullback.is_identity:
-        return False
-    if type(element) in (fd.VectorElement, fd.TensorElement):
-        element = element.sub_elements[0]
-    return (
-        _is_piecewise_constant(element)
-        and field.function_space().node_set is cells.set
-        and field.dat.cdim == np.prod(field.ufl_shape)
-    )
-
-
-def _is_piecewise_constant(element: fd.FiniteElementBase) -> bool:
-    if type(element) is fd.TensorProductElement:
-        return all(map(_is_piecewise_constant, element.factor_elements))
-    return (
-        type(element) is fd.FiniteElement
-        and element.family() in ("Discontinuous Lagrange", "DQ")
-        and element.degree() == 0
-    )
 
 
 class Leaves:
@@ -51,29 +23,46 @@ class Leaves:
     """
 
     def __init__(self, cells: Cells, source: Translator, points: np.ndarray) -> None:
-        self._cells = cells
-        self._source = source
-        self._points = points
-        self._fields: list[np.ndarray] = []
-        self._tables: dict[tuple[int, ...], np.ndarray] = {}
+        self.cells = cells
+        self.points = points
         self.count = points.shape[-2]
+        #: While they are loaded: the unknowns of each field with a `basis`, else its values.
+        self.fields: list[np.ndarray] = []
+        self._source = source
+        self._cellwise: dict[int, bool] = {}
+        self._tables: dict[tuple[int, ...], np.ndarray] = {}
 
     def load(self) -> None:
         """Collective. Take in the present values of the fields."""
-        self._fields = [self._evaluate(field) for field in self._source.fields]
+        self.run = interpreter(self.cells)
+        self.fields = [self._evaluate(number) for number in range(len(self._source.fields))]
 
     def unload(self) -> None:
-        self._fields = []
+        self.fields = []
 
-    def _evaluate(self, field: Expr) -> np.ndarray:
-        """The values as an array [cell, point, entry], with one point if they are constant."""
-        cells = self._cells
-        size = int(np.prod(field.ufl_shape))
-        if is_cellwise(field, cells):
+    def basis(self, number: int) -> Basis | None:
+        return self._source.bases.get(number)
+
+    def is_cellwise(self, number: int) -> bool:
+        if number not in self._cellwise:
+            self._cellwise[number] = is_cellwise(self._source.fields[number], self.cells)
+        return self._cellwise[number]
+
+    def size(self, number: int) -> int:
+        """How many entries a field has."""
+        return math.prod(self._source.fields[number].ufl_shape)
+
+    def _evaluate(self, number: int) -> np.ndarray:
+        """Values are an array [cell, point, entry], with one point if they are constant."""
+        cells = self.cells
+        field = self._source.fields[number]
+        if self.basis(number):
+            return _firedrake.with_fresh_ghosts(field.dat)
+        if self.is_cellwise(number):
             values = np.asarray(field.dat.data_ro_with_halos, dtype=float)
-            return values.reshape(cells.total, 1, size)
+            return values.reshape(cells.total, 1, self.size(number))
         # The orbit holds the points whatever the frame.
-        orbit, _ = cells.frames.orbit(self._points)
+        orbit, _ = cells.frames.orbit(self.points)
         return at_points(cells, field, orbit)
 
     def scalar(self, number: int) -> float:
@@ -86,8 +75,8 @@ class Leaves:
     def table(self, orders: tuple[int, ...]) -> np.ndarray:
         """A derivative of the powers in a cell's map, as an array [kind, power, point]."""
         if orders not in self._tables:
-            points = self._points.reshape(-1, self._cells.dim)
-            powers = self._cells.element.powers(points, self._cells.shapes.degree, orders)
+            points = self.points.reshape(-1, self.cells.dim)
+            powers = self.cells.element.powers(points, self.cells.shapes.degree, orders)
             powers = powers.reshape(-1, self.count, powers.shape[1])
             self._tables[orders] = np.ascontiguousarray(powers.swapaxes(1, 2))
         return self._tables[orders]
@@ -98,7 +87,7 @@ class Leaves:
         It also knows ("map", side, component), the coefficients of the cells' maps, and
         ("ratio", side, table), whose table has a row for each kind of face.
         """
-        cells = self._cells
+        cells = self.cells
         kinds = cells.frames.kind[sites.frames[0]]
 
         @functools.cache
@@ -107,14 +96,14 @@ class Leaves:
 
         @functools.cache
         def rows(side: int) -> np.ndarray:
-            orbit, orders = cells.frames.orbit(self._points)
+            orbit, orders = cells.frames.orbit(self.points)
             starts = (sites.cells[side] * np.intp(len(orbit))).repeat(self.count)
             points = orders.take(sites.frames[side], axis=0)
             return points + starts.reshape(points.shape)
 
         @functools.cache
         def field(side: int, number: int) -> np.ndarray:
-            values = self._fields[number]
+            values = self.fields[number]
             if values.shape[1] == 1:
                 return values.take(sites.cells[side], axis=0)
             values = values.reshape(-1, values.shape[2]).take(rows(side), axis=0)

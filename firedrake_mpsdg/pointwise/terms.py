@@ -19,6 +19,11 @@ class Algebra:
 
     def __init__(self, graph: Graph) -> None:
         self.graph = graph
+        self._sums: dict[tuple[int, int], int] = {}
+
+    def note_sum(self, left: int, right: int, total: int) -> None:
+        """From now on, `total` stands for the sum of two fixed factors."""
+        self._sums[left, right] = total
 
     def of(self, node: int) -> Terms:
         """The terms of a single node."""
@@ -53,7 +58,8 @@ class Algebra:
         graph = self.graph
         total = dict(left)
         for key, fixed in right.items():
-            total[key] = graph("add", total.get(key, graph.zero), fixed)
+            pair = total.get(key, graph.zero), fixed
+            total[key] = self._sums[pair] if pair in self._sums else graph("add", *pair)
         total = {key: fixed for key, fixed in total.items() if fixed != graph.zero}
         # Terms with neither a derivative nor a test function are kept to one, so that a product
         # never has more terms than its factors force.

@@ -5,6 +5,8 @@ The leaves of the graph, besides those of `Geometry`:
 ("u", side, orders)         a reference derivative of the unknown, in units of `Translator.unit`
 ("u", side, orders, node)   the same of an `Interpolant`, whose formula is that node of the graph
 ("field", side, k, entry)   an entry of `fields[k]`, which Firedrake evaluates
+("field", side, k, entry, orders)
+                            a reference derivative of that entry before it is mapped, by its `Basis`
 ("face", side, axis)        an entry of the reference normal, in Firedrake's frame
 ("scalar", k)               `scalars[k]`: a number, or an entry of a `Constant`
 """
@@ -17,11 +19,13 @@ from typing import Any
 import firedrake as fd
 import numpy as np
 from ufl import classes as ufl
+from ufl import contravariant_piola, covariant_piola
 from ufl.algorithms import expand_derivatives
 
 from .. import _firedrake
 from .._types import Constant, Expr, Function
 from ..mesh.cells import Cells
+from .basis import Basis, basis_of, is_cellwise
 from .dependencies import nodes
 from .geometry import Geometry, Orders
 from .graph import PLACE, STAGE, Graph
@@ -65,6 +69,10 @@ class Translator:
     gather
         Whether derivatives are sums of reference ones, whose fixed factors `Algebra` gathers. That
         is best if the factors are stored. If not, it is cheaper to work in physical space.
+    tabulate
+        Whether a `Function` may come from its `Basis`. Only a `Program` can read such leaves.
+    constant_state
+        Whether the derivatives of the unknown are zero.
     """
 
     def __init__(
@@ -73,12 +81,19 @@ class Translator:
         unknown: Function | None = None,
         changing: Sequence[Constant] = (),
         gather: bool = True,
+        tabulate: bool = True,
+        constant_state: bool = False,
     ) -> None:
+        self._constant_state = constant_state
+        self._cells = cells
+        self._tabulate = tabulate
         self.graph = Graph()
         self.algebra = Algebra(self.graph)
         self.sides = [Geometry(self.graph, cells, side) for side in (0, 1)]
         self._units = cells.element.derivative_units
         self.fields: list[Expr] = []
+        #: The `Basis` of those `fields` that come from one, by their numbers.
+        self.bases: dict[int, Basis] = {}
         self.scalars: list[Any] = []
         self.formulas: dict[Interpolant, Expr] = {}
         self._continuous = cells.shapes.continuous
@@ -251,7 +266,50 @@ class Translator:
             return of(graph("neg", normal) if side else normal)
         if isinstance(e, ufl.ReferenceNormal):
             return of(graph.leaf(("face", side, entry[0]), PLACE))
+        rank = len(core.ufl_shape)
+        wanted = self._tabulate and len(entry) <= rank + 1 and not is_cellwise(core, self._cells)
+        if wanted and (basis := basis_of(core, self._cells)):
+            if entry == (0, 0) and core.ufl_element().pullback == contravariant_piola:
+                self._note_divergence(core, basis, side)
+            return of(self._tabulated(core, basis, entry[:rank], entry[rank:], side))
         return self._field(e, entry, side)
+
+    def _tabulated(
+        self, field: Expr, basis: Basis, entry: tuple[int, ...], along: tuple[int, ...], side: int
+    ) -> int:
+        """An entry of a `Function`, or its derivative `along` one direction."""
+        geometry = self.sides[side]
+        number = self._number(self.fields, field, field)
+        self.bases[number] = basis
+        flat = int(np.ravel_multi_index(entry, field.ufl_shape)) if entry else 0
+        pullback = field.ufl_element().pullback
+
+        def leaf(entry: int, orders: Orders) -> int:
+            return self.graph.leaf(("field", side, number, entry, orders), PLACE)
+
+        def vector(orders: Orders) -> list[int]:
+            return [leaf(axis, orders) for axis in range(geometry.dim)]
+
+        def reference(orders: Orders) -> int:
+            if pullback.is_identity:
+                return leaf(flat, orders)
+            if any(orders):
+                axis = orders.index(1)
+                return geometry.piola_slope(pullback == covariant_piola, flat, vector, axis)
+            return geometry.piola(pullback == covariant_piola, flat, vector)
+
+        return geometry.to_physical(along, reference)
+
+    def _note_divergence(self, field: Expr, basis: Basis, side: int) -> None:
+        """Let the sum of the diagonal of an H(div) field's gradient be found the short way."""
+        graph = self.graph
+        geometry = self.sides[side]
+        axes = range(geometry.dim)
+        *others, last = [self._tabulated(field, basis, (a,), (a,), side) for a in axes]
+        number = self._numbers[field]
+        slopes = [graph.leaf(("field", side, number, a, geometry.orders(a)), PLACE) for a in axes]
+        scale = graph("div", graph.one, geometry.determinant)
+        self.algebra.note_sum(graph.sum(others), last, graph("mul", graph.sum(slopes), scale))
 
     def _derivative(
         self, unknown: bool, directions: tuple[int, ...], side: int, *formula: int
@@ -259,6 +317,8 @@ class Translator:
         graph = self.graph
         if len(directions) > 2:
             raise Unsupported("a third derivative")
+        if unknown and directions and self._constant_state:
+            return {}
 
         def leaf(orders: Orders) -> int:
             return graph.leaf(("u", side, orders, *formula), PLACE | STAGE)

@@ -2,7 +2,8 @@
 
 import functools
 import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -175,11 +176,15 @@ class ConvectionDiffusionProblem:
         return inputs(*self.expressions, besides=(self.u, self.t))
 
     def sampler(
-        self, expressions: Sequence[Expr], points: Points, on_face: bool = False
+        self,
+        expressions: Sequence[Expr],
+        points: Points,
+        on_face: bool = False,
+        then: Callable[..., Sequence[Any]] | None = None,
     ) -> Sampler:
         """A sampler of `expressions` at chosen constant values of u and at chosen times."""
         return Sampler(
-            self.cells, expressions, points, on_face=on_face, unknown=self.u, time=self.t
+            self.cells, expressions, points, on_face=on_face, unknown=self.u, time=self.t, then=then
         )
 
     def state_range(self) -> Limits:

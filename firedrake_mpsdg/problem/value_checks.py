@@ -1,15 +1,18 @@
 """Checks on the values that the coefficients take at the quadrature points."""
 
+import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from .._types import Constant, Expr, Function
 from ..mesh.cells import Cells, Sites
-from ..pointwise.dependencies import Changes, depends_on, inputs, is_zero
+from ..pointwise.dependencies import Changes, inputs, is_linear, is_zero
 from ..pointwise.sampler import Sampler
+from ..pointwise.sizes import size_bound
+from ..pointwise.symbols import Symbol, largest_size
 from .conditions import Condition, Robin
 from .mesh_checks import refuse_at
 
@@ -19,9 +22,9 @@ _ROUNDING = 1e-12
 
 
 class Test(NamedTuple):
-    """Finds the bad ones among values [*entry, value of u, site, point], and says what is wrong."""
+    """Gives a `Symbol` that is 1 where a coefficient is bad, and says what is wrong."""
 
-    fails: Callable[[np.ndarray], np.ndarray]
+    fails: Callable[[Any], Symbol]
     message: str
 
 
@@ -34,24 +37,23 @@ class Requirement(NamedTuple):
     walls: Sites | None = None
 
 
-def _asymmetric(a: np.ndarray) -> np.ndarray:
-    return abs(a - a.swapaxes(0, 1)) > _ROUNDING * abs(a).max(axis=(0, 1))
+def _asymmetric(a: np.ndarray) -> Symbol:
+    return largest_size(a - a.T) > _ROUNDING * largest_size(a)
 
 
-def _indefinite(a: np.ndarray) -> np.ndarray:
+def _indefinite(a: np.ndarray) -> Symbol:
     """Find the matrices with a negative eigenvalue, by a negative pivot in their elimination."""
-    size = abs(a).max(axis=(0, 1))
-    a = a / np.where(size > 0, size, 1)
-    a[range(len(a)), range(len(a))] += _ROUNDING
-    bad = np.zeros(size.shape, dtype=bool)
-    while len(a):
+    size = largest_size(a)
+    a = a / (size > 0).where(size, 1) + _ROUNDING * np.eye(len(a))
+    bad = a[0, 0] <= 0
+    while len(a) > 1:
+        a = a[1:, 1:] - a[1:, :1] * a[:1, 1:] / bad.where(1, a[0, 0])
         bad |= a[0, 0] <= 0
-        a = a[1:, 1:] - a[1:, :1] * a[:1, 1:] / np.where(bad, 1, a[0, 0])
     return bad
 
 
 _FINITE = Test(
-    lambda a: ~np.isfinite(a),
+    lambda a: (largest_size(a) < np.inf).where(0, 1),
     "is NaN or infinite in {where}. Look for a division by zero, or a root or logarithm of a "
     "negative number, and guard it with conditional(...) or max_value(...).",
 )
@@ -88,6 +90,10 @@ def requirements_on_walls(condition: Condition, walls: Sites) -> list[Requiremen
     ]
 
 
+def _failures(requirement: Requirement, value: Any) -> list[Symbol]:
+    return [test.fails(value) for test in (_FINITE, *requirement.tests)]
+
+
 class ValueChecks:
     """Refuses coefficients with which the problem is not well posed."""
 
@@ -96,10 +102,20 @@ class ValueChecks:
     ) -> None:
         self._cells = cells
         self._u = u
+        self._t = t
         self._requirements = [each for each in requirements if not is_zero(each.value)]
-        nodes = cells.element.nodes
+        self._inputs = [inputs(each.value) for each in self._requirements]
+        self._linear = [is_linear(each.value, u) for each in self._requirements]
         self._samplers = [
-            Sampler(cells, [each.value], nodes, on_face=each.walls is not None, unknown=u, time=t)
+            Sampler(
+                cells,
+                [each.value],
+                cells.element.nodes,
+                on_face=each.walls is not None,
+                unknown=u,
+                time=t,
+                then=functools.partial(_failures, each),
+            )
             for each in self._requirements
         ]
 
@@ -113,17 +129,30 @@ class ValueChecks:
 
         Coefficients that depend on u are checked with u at each of `levels`, if there are any.
         """
-        for requirement, sampler in zip(self._requirements, self._samplers, strict=True):
-            if changes is not None and not changes.touch(inputs(requirement.value)):
+        each = zip(self._requirements, self._samplers, self._inputs, self._linear, strict=True)
+        for requirement, sampler, own, linear in each:
+            if changes is not None and not changes.touch(own):
                 continue
-            if not depends_on(requirement.value, self._u):
+            if not requirement.tests and self._is_surely_finite(requirement, levels, time):
+                continue
+            if not Changes([self._u]).touch(own):
                 self._check(requirement, sampler, [0.0], time, "")
             elif levels is not None:
                 note = (
                     f" It was tried for u from {min(levels):.6g} to {max(levels):.6g}; `bounds` "
                     "can keep u where it is valid."
                 )
-                self._check(requirement, sampler, levels, time, note)
+                # Each test passes on a convex set, so for a + b u the ends decide.
+                ends = [min(levels), max(levels)]
+                self._check(requirement, sampler, ends if linear else levels, time, note)
+
+    def _is_surely_finite(
+        self, requirement: Requirement, levels: np.ndarray | None, time: float | None
+    ) -> bool:
+        """Collective. Whether that is plain from the sizes of a coefficient's inputs."""
+        given = {id(self._u): 0.0 if levels is None else np.max(np.abs(levels))}
+        given |= {} if time is None else {id(self._t): abs(time)}
+        return size_bound(requirement.value, self._cells, given) < np.inf
 
     def _check(
         self,
@@ -136,14 +165,7 @@ class ValueChecks:
         cells = self._cells
         sites = sampler.enough(cells.volumes() if requirement.walls is None else requirement.walls)
         tests = [_FINITE, *requirement.tests]
-        bad = np.zeros((len(tests), len(sites)), dtype=bool)
-        for rows, (values,) in sampler.chunks(sites, levels, time):
-            for k, test in enumerate(tests):
-                with np.errstate(all="ignore"):
-                    found = test.fails(values)
-                if found.any():
-                    all_but_sites = (*range(found.ndim - 2), -1)
-                    bad[k, rows] = found.any(axis=all_but_sites)
+        bad = [found.any(axis=0) for found in sampler.largest(sites, levels, time)]
         if cells.any(bad):
             for found, test in zip(bad, tests, strict=True):
                 refuse_at(cells, sites, found, f"{requirement.name} {test.message}{note}")

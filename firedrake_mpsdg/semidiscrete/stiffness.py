@@ -1,13 +1,14 @@
 """A cheap local measure of how fast each cell's fastest mode is."""
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import ufl
 
 from ..pointwise.dependencies import depends_on, derivative, inputs, is_zero
-from ..pointwise.sampler import Map, over_points
+from ..pointwise.sampler import Map
+from ..pointwise.symbols import Symbol
 from ..problem.conditions import Dirichlet, Outflow
 from ..problem.limits import Limits
 from ..space.discretisation import Discretisation
@@ -77,11 +78,23 @@ class Stiffness:
         self.changes_in_time = any(depends_on(part, problem.t) for part in every)
         self.inputs = inputs(*every, besides=(u, problem.t))
         scaled = [part / problem.weight for part in self._parts]
-        self._in_cells = problem.sampler([*scaled, Map.INVERSE], space.rule)
+        self._in_cells = problem.sampler([*scaled, Map.INVERSE], space.rule, then=self._at_point)
         self._on_walls = [
             (problem.sampler([abs(slope) / problem.weight, Map.OUTWARD], space.rule, True), walls)
             for slope, walls in slopes
         ]
+
+    def _at_point(
+        self, a: Any, velocity: np.ndarray, slope: Symbol, inverse: np.ndarray
+    ) -> list[list[Symbol]]:
+        """What the rate of each process is proportional to."""
+        slopes, shares = self._cells.element.slopes
+        gradients = slopes @ inverse
+        conormals = gradients @ a if np.ndim(a) else gradients
+        diffusion = shares @ (conormals * gradients).sum(axis=1) * (1 if np.ndim(a) else a)
+        convection = shares @ abs(gradients @ velocity)
+        # `valid_range` has slack, so a coefficient may be undefined at its ends.
+        return [[rate.finite_or(0) for rate in (diffusion, convection, abs(slope))]]
 
     def cases(self, valid_range: Limits, times: tuple[float, ...]) -> list[tuple[float, float]]:
         """The pairs of a constant u and a time at which the rates are taken."""
@@ -104,11 +117,6 @@ class Stiffness:
         element = cells.element
         cases = self.cases(valid_range, times)
         at = tuple(np.array(cases).T)
-        beta0 = self._space.penalty.beta0
-        # A wall's penalty is three times a facet's, for the same shares.
-        beta0 = np.where(cells.neighbour[: cells.count] < 0, beta0 / 3, beta0)
-        # With a smaller penalty, the other diffusive terms set the rate.
-        beta0 = over_points(np.maximum, beta0).clip(element.least_beta0 / 2)
         on_walls = np.zeros((len(cases), cells.count))
         for sampler, walls in self._on_walls:
             slope, outward = sampler(walls, *at)
@@ -116,26 +124,14 @@ class Stiffness:
             rate = np.fmax.reduce(slope * per_width, axis=-1)
             rate *= PER_EIGENVALUE * element.trace_constant
             np.add.at(on_walls.T, walls.cells[0], np.nan_to_num(rate.T))
-        total = on_walls
-        slopes, shares = element.slopes
-        largest = np.zeros((len(cases), 3))
-        for rows, (a, velocity, slope, inverse) in self._in_cells.chunks(cells.volumes(), *at):
-            gradients = np.tensordot(slopes, inverse[:, :, 0], 1)
-            shared = shares[:, None, None, None] * gradients
-            rates = np.zeros((3, *slope.shape))
-            if not is_zero(self._parts[DIFFUSION]):
-                metric = np.einsum("aicq,ajcq->ijcq", shared, gradients)
-                a = np.einsum("ijkcq,ijcq->kcq", a, metric) if a.ndim == 5 else a * np.trace(metric)
-                rates[DIFFUSION] = _PER_PENALTY * element.penalty_radius * beta0[rows, None] * a
-            if not is_zero(self._parts[CONVECTION]):
-                speeds = abs(np.einsum("aicq,ikcq->akcq", shared, velocity))
-                rates[CONVECTION] = PER_EIGENVALUE * element.upwind_radius * speeds.sum(axis=0)
-            rates[REACTION] = PER_EIGENVALUE * abs(slope)
-            # `valid_range` has slack, so a coefficient may be undefined at its ends.
-            worst = over_points(np.maximum, np.where(np.isfinite(rates), rates, 0)).clip(0)
-            worst[DIFFUSION] += on_walls[:, rows]
-            total[:, rows] = worst.sum(axis=0)
-            largest = np.maximum(largest, worst.max(axis=-1, initial=0).T)
+        (worst,) = self._in_cells.largest(cells.volumes(), *at)
+        np.maximum(worst[DIFFUSION], 0, out=worst[DIFFUSION])
+        worst[DIFFUSION] *= _PER_PENALTY * element.penalty_radius * self._space.penalty.in_cells
+        worst[DIFFUSION] += on_walls
+        worst[CONVECTION] *= PER_EIGENVALUE * element.upwind_radius
+        worst[REACTION] *= PER_EIGENVALUE
+        total = worst.sum(axis=0)
+        largest = worst.max(axis=-1, initial=0).T
         if cells.comm.size > 1:
             largest = np.max(cells.comm.allgather(largest), axis=0)
         if self._space.kirchhoff.active:

@@ -231,7 +231,9 @@ class System:
         samples = self.valid_range.samples()
         last = times[-1]
         try:
-            problem.check_values(samples, last, None if self._unfit else Changes([problem.t]))
+            # `notice` has checked the coefficients that are free of u and t.
+            doubtful = [problem.t, problem.u] if self._unfit else [problem.t]
+            problem.check_values(samples, last, Changes(doubtful) if self.version else None)
             self._checked = None if self._unfit else self._checked
         except InputError:
             # The range has slack, which u may never use. Until it changes, u itself is watched.

@@ -9,7 +9,7 @@ from ufl import Form
 from .. import _firedrake
 from .._types import UserBounds
 from ..errors import checked_keywords, warn
-from ..pointwise.dependencies import Changes, inputs
+from ..pointwise.dependencies import Changes
 from ..problem.conditions import Dirichlet, Outflow
 from ..problem.limits import Limits, checked_bounds
 from ..problem.problem import ConvectionDiffusionProblem, checked_problem
@@ -116,7 +116,7 @@ class Discretisation:
     def follow(self, changes: Changes) -> Changes:
         """Collective. Find the interfaces again if they may have moved; return what changed."""
         penalty = self.penalty
-        moved = changes.touch(inputs(*penalty.interfaces.ingredients)) and penalty.find_interfaces()
+        moved = changes.touch(penalty.interfaces.inputs) and penalty.find_interfaces()
         return Changes([self.fluxes.curvature.function] * moved)
 
     def fit(self, valid_range: Limits, time: float, direct: bool = False) -> Changes:

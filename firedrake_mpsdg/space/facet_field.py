@@ -25,17 +25,21 @@ class FacetField:
         self.function = fd.Function(space)
         self.expression = on_face_at_hand(cells, self.function)
 
-    def _order(self) -> np.ndarray:
-        cells = self._cells
-        return cells.element_faces(np.arange(cells.count)[:, None], cells.frames.of_face)
-
     def get(self) -> np.ndarray:
         """The values [owned cell, face], with the faces in the cells' own frames."""
-        return np.take_along_axis(self.function.dat.data_ro, self._order(), axis=1)
+        return self.function.dat.data_ro.take(self._places())
 
     def set(self, values: np.ndarray) -> bool:
         """Collective. Assign what `get` would return; say whether anything changed."""
         if not self._cells.any(values != self.get()):
             return False
-        np.put_along_axis(self.function.dat.data, self._order(), values, axis=1)
+        places = self._places()
+        self.function.dat.data.put(places, np.broadcast_to(values, places.shape))
         return True
+
+    def _places(self) -> np.ndarray:
+        cells = self._cells
+        numbers = np.arange(cells.count)[:, None]
+        frames = cells.frames
+        faces = frames.face[frames.then[frames.inverse][:, frames.of_face]]
+        return faces.take(cells.element_frame[: cells.count], axis=0) + numbers * faces.shape[1]

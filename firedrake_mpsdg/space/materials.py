@@ -1,6 +1,7 @@
 """Where a coefficient jumps: across facets, or within cells."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import firedrake as fd
 import numpy as np
@@ -9,8 +10,9 @@ from ufl import classes
 
 from .._types import Expr, Function
 from ..mesh.cells import Cells
-from ..pointwise.dependencies import depends_on, largest_parts, nodes
+from ..pointwise.dependencies import depends_on, inputs, largest_parts, nodes
 from ..pointwise.separation import varies_in_space
+from ..pointwise.symbols import Symbol, largest_size
 from ..problem.problem import ConvectionDiffusionProblem
 
 #: Two sides of a facet hold different materials if their values differ by this part of their size,
@@ -39,6 +41,32 @@ def may_jump(expression: Expr, cells: Cells, u: Function) -> bool:
         elif varies_in_space(node, u) and not _is_continuous(node, cells):
             return True
     return False
+
+
+def normal_part_may_jump(vector: Expr, cells: Cells, u: Function) -> bool:
+    """`may_jump` for the part along the normal. That of an H(div) `Function` does not."""
+
+    def jumps(part: Expr, index: ufl.Index | None) -> bool:
+        """`part` is a vector, or else its entry `index`."""
+        operands = part.ufl_operands
+        if not may_jump(part, cells, u):
+            return False
+        if isinstance(part, fd.Function):
+            return len(part.function_space()) > 1 or part.ufl_element() not in ufl.HDiv
+        if isinstance(part, classes.Sum):
+            return any(jumps(operand, index) for operand in operands)
+        if isinstance(part, classes.ComponentTensor) and index is None:
+            return jumps(operands[0], operands[1][0])
+        if isinstance(part, classes.Indexed) and operands[1].indices() == (index,):
+            return jumps(operands[0], None)
+        if isinstance(part, (classes.Product, classes.Division)):
+            entry, factor = sorted(operands, key=lambda operand: not operand.ufl_free_indices)
+            return (
+                bool(factor.ufl_free_indices) or may_jump(factor, cells, u) or jumps(entry, index)
+            )
+        return True
+
+    return cells.is_surface or jumps(vector, None)
 
 
 def one_sided(expression: Expr, inward: Expr, u: Function) -> Expr:
@@ -120,23 +148,34 @@ class Interfaces:
             if not any(isinstance(n, fd.Function) and _only_hdiv(n) for n in nodes(part))
         ]
         self.ingredients = [part for part in parts if may_jump(part, self._cells, u)]
+        self.inputs = inputs(*self.ingredients)
         sided = [one_sided(part, inward, u) for part in self.ingredients]
         points = self._cells.element.nodes
-        self._samplers = [problem.sampler([p("+"), p("-")], points, True) for p in sided]
+        self._samplers = [problem.sampler([p("+"), p("-")], points, True, _jump) for p in sided]
+        self._facets = self._cells.facets(once=True) if sided else self._cells.volumes()[:0]
+        # Which of them were last found to be interfaces, and the same as a mask.
+        self._found = np.zeros(len(self._facets), dtype=bool)
+        self._mask = np.zeros((self._cells.count, self._cells.element.face_count), dtype=bool)
 
     def find(self) -> np.ndarray:
-        """Collective. A mask [owned cell, face]."""
+        """Collective. A mask [owned cell, face], which must not be written to."""
         cells = self._cells
-        mask = np.zeros((cells.count, cells.element.face_count), dtype=bool)
+        facets = self._facets
+        found = np.zeros(len(facets), dtype=bool)
         for sampler in self._samplers:
-            facets = cells.facets()
-            jump, size = np.empty((2, len(facets)))
-            for rows, (near, far) in sampler.chunks(facets):
-                over = (*range(near.ndim - 2), -1)
-                jump[rows] = abs(near - far).max(axis=over)
-                size[rows] = np.maximum(abs(near), abs(far)).max(axis=over)
-            mask[cells.index(facets)] |= jump > _LEAST_JUMP * size + _ROUNDING * cells.max(size)
-        return mask
+            jump, size = sampler.largest(facets)
+            found |= jump > _LEAST_JUMP * size + _ROUNDING * cells.max(size)
+        if not np.array_equal(found, self._found):
+            self._found = found
+            mask = np.zeros((cells.total, cells.element.face_count), dtype=bool)
+            mask[facets.cells[:, found], cells.frames.face[facets.frames[:, found]]] = True
+            self._mask = mask[: cells.count]
+        return self._mask
+
+
+def _jump(near: Any, far: Any) -> list[Symbol]:
+    """The size of the jump, and that of the values."""
+    return [largest_size(near - far), largest_size([near, far])]
 
 
 def _only_hdiv(function: Function) -> bool:

@@ -5,21 +5,18 @@ import numpy as np
 from .._types import Expr
 from ..mesh.cells import Field, Sites
 from ..pointwise.dependencies import Changes, depends_on, is_zero
-from ..pointwise.sampler import Map
+from ..pointwise.sampler import Map, over_points
 from ..problem.conditions import Dirichlet
 from ..problem.problem import ConvectionDiffusionProblem
 from . import coercivity
 from .ddg import DDG
 from .fluxes import Fluxes
+from .likeness import Likeness
 from .materials import Interfaces
 from .trace_inequality import TraceInequality
 
-#: Shares are used again while A keeps its shape to this part. Their margin covers a small change
-#: in a scalar, but not in a nearly singular tensor.
-_SAME_SCALAR = 2e-3
-_SAME_TENSOR = 1e-10
-#: With this on its diagonal, a matrix of entries from 1 to 2 is positive definite up to 3D.
-_DIAGONAL = 8
+#: A shape of A, as `Likeness` gives it, and the shares that it needs.
+_Entry = tuple[np.ndarray, np.ndarray]
 
 
 class Penalty:
@@ -29,6 +26,8 @@ class Penalty:
     ----------
     beta0 : array [owned cell, face]
         The penalty times the facet's width, on Dirichlet walls too.
+    in_cells : array [owned cell]
+        The β0 that sets each cell's stiffness.
     assured : bool
         Whether every cell's trace inequality holds, so that no diffusive mode can grow.
     enough : float
@@ -57,8 +56,11 @@ class Penalty:
             self._taper() if method.beta0 is None else 1
         )
         self.interfaces = Interfaces(problem, fluxes.inward)
-        #: Pairs of a shape of A and the shares that it needs.
-        self._known: list[tuple[np.ndarray, np.ndarray]] = []
+        self._known: list[_Entry] = []
+        #: Those for which the penalty was last chosen.
+        self._chosen_for: list[_Entry] | None = None
+        self._between: np.ndarray | None = None
+        self.in_cells = np.full(cells.count, cells.element.least_beta0 / 2)
         if not is_zero(problem.diffusivity):
             self.suit(problem.diffusivity)
 
@@ -66,7 +68,8 @@ class Penalty:
         """From now on, choose the penalty for this A."""
         fluxes = self._fluxes.with_diffusivity(diffusivity)
         self._inequality = TraceInequality(self._problem, self._rule, fluxes)
-        self._tensor = self._problem.sampler([self._inequality.tensor], self._rule)
+        exact = self._method.beta0 is not None
+        self._likeness = Likeness(self._problem, self._inequality.tensor, self._rule, exact)
 
     @property
     def beta0(self) -> np.ndarray:
@@ -115,6 +118,10 @@ class Penalty:
     def find_interfaces(self) -> bool:
         """Collective. Switch the β1 term off between materials; say whether that changed it."""
         between = self.interfaces.find()
+        if self._between is not None and not self._cells.any(between != self._between):
+            return False
+        self._between = between
+        self._chosen_for = None
         width = self._fluxes.width.get()
         self._exposed = between.any(axis=1) | self._thin
         changed = self._fluxes.curvature.set(self._beta1 * width * (self._inner & ~between))
@@ -122,25 +129,25 @@ class Penalty:
             self._known = []
         return changed
 
-    def _shares(self, levels: np.ndarray, time: float | None) -> tuple[np.ndarray, np.ndarray]:
-        """Collective. Each cell's exact and relaxed share, at the worst of these values of u."""
+    def _entries(self, levels: np.ndarray, time: float | None) -> list[_Entry]:
+        """Collective. One for each shape that A takes at these values of u."""
         problem = self._problem
-        cells = self._cells
-        shares = np.zeros((2, cells.count))
-        used = []
-        near = _SAME_TENSOR if problem.diffusivity.ufl_shape else _SAME_SCALAR
-        for level in levels if depends_on(problem.diffusivity, problem.u) else levels[:1]:
-            # The share does not change when A is multiplied by a number, as A(u) often is.
-            shape = self._shape(level, time)
+        likeness = self._likeness
+        used: dict[int, _Entry] = {}
+        levels = levels if depends_on(problem.diffusivity, problem.u) else levels[:1]
+        for level, shape in zip(levels, likeness.shapes(levels, time), strict=True):
             if shape is None:
                 continue
-            same = (k for k in self._known if not cells.any(abs(k[0] - shape) > near * abs(shape)))
+            same = (entry for entry in self._known if likeness.alike(entry[0], shape))
             entry = next(same, None) or (shape, self._needed_shares(level, time))
-            used.append(entry)
+            used[id(entry)] = entry
             self._known.append(entry)
-            shares = np.maximum(shares, entry[1])
-        self._known = list({id(entry): entry for entry in used}.values()) or self._known
-        return shares[0], shares[1]
+        self._known = list(used.values()) or self._known
+        return list(used.values())
+
+    def _worst(self, entries: list[_Entry]) -> np.ndarray:
+        """Each cell's exact and relaxed share."""
+        return np.max([np.zeros((2, self._cells.count)), *[each for _, each in entries]], axis=0)
 
     def _simplify(self, exact: np.ndarray, taken: np.ndarray) -> bool:
         """Collective. Rid cells of what makes their exact share large; say whether any changed."""
@@ -165,12 +172,17 @@ class Penalty:
         fluxes = self._fluxes
         beta0 = self._method.beta0
         changed = []
-        exact, relaxed = self._shares(levels, time)
+        entries = self._entries(levels, time)
+        if self._chosen_for is not None and {*map(id, entries)} == {*map(id, self._chosen_for)}:
+            return Changes()
+        exact, relaxed = self._worst(entries)
         while self._simplify(exact, relaxed):
+            self._between = None
             self.find_interfaces()
             self._known = []
             changed = [fluxes.staircase.function, fluxes.curvature.function]
-            exact, relaxed = self._shares(levels, time)
+            entries = self._entries(levels, time)
+            exact, relaxed = self._worst(entries)
         most = coercivity.MOST_SHARE_IF_EXPOSED * coercivity.growth(cells.element)
         relaxed = np.maximum(relaxed, np.minimum(exact, most) * self._exposed)
         share = coercivity.default_share(cells.element, relaxed)
@@ -185,20 +197,12 @@ class Penalty:
         self.assured = not cells.any(exact > held)
         chosen = np.where(self._inner, on_facets, on_walls * self._dirichlet)
         changed += [fluxes.penalty.function] * fluxes.penalty.set(chosen / fluxes.width.get())
+        # A wall's penalty is three times a facet's, for the same shares.
+        each = np.where(self._inner, chosen, chosen / 3)
+        # With a smaller penalty, the other diffusive terms set the rate.
+        self.in_cells = over_points(np.maximum, each).clip(cells.element.least_beta0 / 2)
+        self._chosen_for = entries
         return Changes(changed)
-
-    def _shape(self, level: float, time: float | None) -> np.ndarray | None:
-        """A number for each cell that tells tensors apart up to one factor; None if A is 0."""
-        cells = self._cells
-        parts = []
-        for _, (a,) in self._tensor.chunks(self._tensor.enough(cells.volumes()), level, time):
-            mix = 1 + np.random.default_rng(0).random((*a.shape[:2], a.shape[-1]))
-            mix += _DIAGONAL * np.eye(len(a))[:, :, None]
-            parts.append(np.einsum("ijcq,ijq->c", a, mix))
-        shape = np.concatenate(parts)
-        largest = cells.max(shape)
-        valid = not cells.any(~(shape >= 0))
-        return shape / largest if valid and 0 < largest < np.inf else None
 
     def _needed_shares(self, level: float, time: float | None) -> np.ndarray:
         """The exact and the relaxed share that each cell needs, for A at one value of u."""

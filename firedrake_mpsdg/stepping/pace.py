@@ -8,7 +8,7 @@ import numpy as np
 import ufl
 
 from .._types import Constant, Expr, Function
-from ..pointwise.dependencies import depends_on, largest_parts, nodes, substitute
+from ..pointwise.dependencies import Watch, depends_on, inputs, largest_parts, nodes, substitute
 from ..pointwise.separation import varies_in_space
 from ..semidiscrete.system import System
 from .stretch import Stretch
@@ -100,15 +100,20 @@ class Pace:
         # The largest range that each signal has shown, summed over its points.
         self._ranges = np.zeros(len(self._signals))
         self._switches = Switches(problem)
-        self.forget()
-
-    def forget(self) -> None:
-        """Judge the next step anew."""
-        # The verdict: of the step `_asked`, `_allowed` follows the data up to the time `_until`.
+        watched = inputs(*[signal for signal, _ in signals], besides=(u, t, self._held))
+        self._watch = Watch(watched, self._cells.comm)
+        # The verdict: of the step `_asked`, `_allowed` follows the data from `_since` to `_until`.
+        self._since = -math.inf
         self._until = -math.inf
         self._asked = 0.0
         self._allowed = 0.0
+
+    def forget(self) -> None:
+        """Collective. After the user has assigned data or t, drop what may no longer hold."""
         self._switches.forget()
+        if self._watch.changes():
+            self._watch.accept()
+            self._until = -math.inf
 
     def memory(self) -> list[float]:
         """What a restart needs."""
@@ -118,6 +123,7 @@ class Pace:
         """Take back what `memory` gave, unless the problem has changed."""
         if len(memory) == len(self.memory()):
             self._until, self._asked, self._allowed, *self._ranges[:] = memory
+            self._since = self._system.problem.t.values().item()
 
     def stretch(self, t: float, dt: float, t_end: float, run: tuple[float, float]) -> Stretch:
         """Collective. Where a step of about `dt` from `t` may lie, if it must stop at `t_end`.
@@ -175,7 +181,9 @@ class Pace:
 
     def _longest(self, t: float, dt: float) -> float:
         """Collective. The longest step from `t` that follows the data, if it is below `dt`."""
-        if dt > _REJUDGED_GROWTH * self._asked or t + min(dt, self._allowed) > self._until:
+        covered = self._since <= t and t + min(dt, self._allowed) <= self._until
+        if dt > _REJUDGED_GROWTH * self._asked or not covered:
+            self._since = t
             self._held.assign(t)
             step = dt
             shortest = _shortest(t, dt)
@@ -186,6 +194,7 @@ class Pace:
             self._allowed = step
         return self._allowed if self._allowed < self._asked else math.inf
 
+    @np.errstate(invalid="ignore", over="ignore")
     def _followed(self, t: float, dt: float) -> int:
         """Collective. How many steps of the window follow the data before one does not."""
         # The start, the middle and the probe of each step, and then the end of the last.
@@ -194,14 +203,25 @@ class Pace:
         start = 2 * (_PROBE - 0.5) * (_PROBE - 1)
         middle = 4 * _PROBE * (1 - _PROBE)
         end = 1 - start - middle
+        # The misfit at the probe, from the values at a step's start, middle, probe and end.
+        stencil = np.zeros((_WINDOW, len(times)))
+        for step in range(_WINDOW):
+            stencil[step, 3 * step : 3 * step + 4] = -start, -middle, 1, -end
         # The three are parts of one array, so that one reduction serves them all.
         sums = np.zeros((len(self._signals), _WINDOW + 2))
         misfits, ranges, sizes = _columns(sums)
         for row, values in self._sampled(times):
+            spread = (values.max(axis=0) - values.min(axis=0)).sum()
+            if np.isfinite(spread):
+                misfits[row] += abs(stencil @ values).sum(axis=1)
+                ranges[row] += spread
+                sizes[row] += abs(values[0]).sum()
+                continue
             # Data may be undefined beyond the end of the run.
-            values = np.where(np.isfinite(values), values, np.nan)
-            parabola = start * values[:-1:3] + middle * values[1::3] + end * values[3::3]
-            misfits[row] += np.nansum(abs(values[2::3] - parabola), axis=1)
+            undefined = ~np.isfinite(values)
+            judged = (stencil != 0) @ undefined == 0
+            misfits[row] += (abs(stencil @ np.where(undefined, 0, values)) * judged).sum(axis=1)
+            values = np.where(undefined, np.nan, values)
             ranges[row] += np.nansum(np.fmax.reduce(values) - np.fmin.reduce(values))
             sizes[row] += np.nansum(abs(values[0]))
         misfits, ranges, sizes = _columns(self._cells.sum(sums))

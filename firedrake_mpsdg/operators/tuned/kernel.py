@@ -1,7 +1,8 @@
 """One integrand as a C function on vectors, and the data that the function reads."""
 
+import functools
 import itertools
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,10 +11,11 @@ from ..._types import Constant, Expr, Function
 from ...element import Rule
 from ...mesh.cells import Cells, Sites
 from ...pointwise.dependencies import Changes, inputs
-from ...pointwise.graph import POINT, Evaluator, Key
+from ...pointwise.graph import POINT, Key
+from ...pointwise.hoist import choose_stored
 from ...pointwise.leaves import Leaves, is_cellwise
+from ...pointwise.program import Evaluation, Program, Store
 from ...pointwise.translate import Translator, Unsupported
-from .hoist import choose_stored
 from .integral import Integral
 from .loop import Looped
 from .storage import CHUNK
@@ -23,6 +25,8 @@ from .unroll import Unrolled
 _LOAD_COST = 24
 #: The same for data that many sites share, and that therefore stay in cache.
 _SHARED_LOAD_COST = 1
+#: After so many updates more are likely, and it pays to keep the values that they leave alone.
+_OFTEN = 6
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 
 
@@ -84,7 +88,11 @@ class Kernel:
         self.stored = self._once + self._at_points * integral.points
         self._body = graph.needed(roots, stop=lambda n: n in stored or not graph.varies[n])
         self._scalars = [n for n in self._body if not graph.varies[n] and graph.value(n) is None]
-        self._evaluators: dict[tuple[int, ...], Evaluator] = {}
+        # The inputs that have changed so far, and a program for the values that they touch.
+        self._moving = Changes()
+        self._updater: Program | None = None
+        self._updates = 0
+        self._kept: np.ndarray | None = None
         self._evaluate_scalars = graph.evaluator(self._scalars)
         free = stored.union(n for n in self._body if not graph.varies[n])
         #: The arithmetic operations for one site.
@@ -132,50 +140,68 @@ class Kernel:
 
     def scalars(self) -> np.ndarray:
         """The present values of the scalars, and a spare so that the array is never empty."""
-        values = self._evaluate_scalars(lambda key: self._leaves.scalar(key[0][1]))
-        return np.array([*values, 0.0])
+        return np.array([*self._evaluate_scalars(self._scalar), 0.0])
 
-    def touched_by(self, changes: Changes) -> set[int]:
-        """The places in `stored` of the values that depend on what has changed."""
+    def _scalar(self, key: Key) -> float:
+        return self._leaves.scalar(key[0][1])
+
+    def _is_touched(self, changes: Changes, key: Key) -> bool:
+        """Whether a leaf depends on what has changed."""
         source = self._source
+        name, _ = _split(key)
+        if name[0] == "field":
+            return changes.touch(inputs(source.fields[name[2]]))
+        item = source.scalars[name[1]] if name[0] == "scalar" else None
+        return isinstance(item, tuple) and changes.touch(item[:1])
 
-        def changed(key: Key) -> bool:
-            name = key[0]  # the translator's key, as `Unrolled` describes
-            if name[0] == "field":
-                return changes.touch(inputs(source.fields[name[2]]))
-            item = source.scalars[name[1]] if name[0] == "scalar" else None
-            return isinstance(item, tuple) and changes.touch(item[:1])
+    def _program(self, wanted: Container[int]) -> Program:
+        """One that stores the values of those nodes."""
+        points = self._integral.points
+        first = len(self._once)
+        stores = [Store("store_batches", node, k, 1) for k, node in enumerate(self._once)]
+        stores += [
+            Store("store_batches", node, k, points, len(self._at_points))
+            for k, node in enumerate(self._at_points, first)
+        ]
+        task = Evaluation(self._graph, self._leaves, points, _split)
+        return Program(task, [store for store in stores if store.node in wanted])
 
-        reached = self._graph.reached_from(changed)
-        return {k for k, node in enumerate(self.stored) if node in reached}
-
-    def values(self, sites: Sites, valid: np.ndarray, which: list[int]) -> Iterator[np.ndarray]:
-        """Collective. Some stored values, as [value, site], a few whole batches at a time."""
-        if (key := tuple(which)) not in self._evaluators:
-            self._evaluators[key] = self._graph.evaluator([self.stored[k] for k in which])
+    def values(self, sites: Sites, valid: np.ndarray, lanes: int) -> Iterator[np.ndarray]:
+        """Collective. The stored values, as [batch, value, lane], a few batches at a time."""
         self._leaves.load()
+        program = self._program(set(self.stored))
+        numbers = program.numbers(self._scalar)
         for start in range(0, len(sites), CHUNK):
             rows = slice(start, start + CHUNK)
-            yield self._values(sites[rows], valid[rows], key)
+            out = np.empty((len(valid[rows]) // lanes, len(self.stored), lanes))
+            program.run(sites[rows], numbers, out, valid=valid[rows])
+            yield out
         self._leaves.unload()
 
-    def _values(self, sites: Sites, valid: np.ndarray, which: tuple[int, ...]) -> np.ndarray:
-        at = self._leaves.at(sites)
-        columns = {}
+    def update(self, changes: Changes, sites: Sites, valid: np.ndarray, pool: np.ndarray) -> None:
+        """Collective. Work out again those `values` in `pool` that depend on what has changed.
 
-        def leaf(key: Key) -> Any:
-            if key == ("valid",):
-                return valid * 1.0
-            name, column = key
-            if name not in columns:
-                columns[name] = np.ascontiguousarray(np.transpose(at(name)))
-            return columns[name] if column is None else columns[name][column]
+        The sites must be the same at each call.
+        """
+        self._leaves.load()
+        moving = self._moving | Changes(item for item in self.inputs if changes.touch([item]))
+        moves = functools.partial(self._is_touched, moving)
+        if self._updater is None or len(moving.terminals) > len(self._moving.terminals):
+            self._updater = self._program(self._graph.reached_from(moves))
+            self._moving = moving
+            self._updates = 0
+            self._kept = None
+        self._updates += 1
+        if self._updates == _OFTEN:
+            self._updater, self._kept = self._updater.with_kept(moves, sites, self._scalar, valid)
+        numbers = self._updater.numbers(self._scalar)
+        self._updater.run(sites, numbers, pool, kept=self._kept, valid=valid)
+        self._leaves.unload()
 
-        result = np.empty((len(which), len(sites)))
-        for row, k, values in zip(result, which, self._evaluators[which](leaf), strict=True):
-            place = k - len(self._once)
-            row[:] = values if place < 0 else values[place // len(self._at_points)]
-        return result
+
+def _split(key: Key) -> tuple[Key, int | None]:
+    """A leaf's key as `Integral` describes it: the translator's, and a column."""
+    return (key, 0) if isinstance(key[0], str) else (key[0], key[1])
 
 
 def cheapest_kernel(*arguments: Any) -> Kernel:

@@ -15,6 +15,7 @@ from ...element.contraction import c_array
 from ...events import logged
 from ...mesh.cells import Field, Sites
 from ...pointwise.dependencies import Changes, depends_on, inputs
+from ...pointwise.instructions import aligned
 from ...problem.limits import Limits
 from ...space.discretisation import Discretisation
 from ...space.mass import Mass
@@ -22,7 +23,7 @@ from ..base import MOST_OTHERS, NO_SCREEN, Operator
 from ..c_source import c_source
 from .kernel import cheapest_kernel
 from .schedule import DATA, FINISH, Schedule
-from .storage import CHUNK, aligned, pack
+from .storage import CHUNK, pack
 
 #: In place of the number of suspects so far, this tells the sweep to begin a new stage.
 _AFRESH = -1
@@ -91,9 +92,11 @@ class TunedOperator(Operator):
         #: The plan's three words for each entry of `data`: stored, scalars and streamed.
         self._plan_data = self._plan[len(head) :].reshape(-1, 3)
         self._address = self._plan.ctypes.data
+        self._weight_inputs = inputs(space.problem.weight)
         self._rows = len(schedule.table)
-        #: For each entry of `data` that is out of date, which of its stored values are.
-        self._stale: dict[int, set[int]] = {number: set() for number in range(len(self.data))}
+        #: For each entry of `data` that is out of date, what has changed.
+        self._stale = {number: Changes() for number in range(len(self.data))}
+        self._updated_sites: dict[int, tuple[Sites, np.ndarray]] = {}
 
     def _parts(self) -> list[_Part]:
         """The distinct integrands. The first is the sum of all those on cells."""
@@ -157,9 +160,9 @@ class TunedOperator(Operator):
     def refresh(self, changes: Changes) -> None:
         for number, kernel in enumerate(self.kernels):
             if changes.touch(kernel.inputs):
-                self._stale.setdefault(number, set()).update(kernel.touched_by(changes))
-        if changes.touch(inputs(self.space.problem.weight)):
-            self._stale[len(self.kernels)] = set()
+                self._stale[number] = self._stale.get(number, Changes()) | changes
+        if changes.touch(self._weight_inputs):
+            self._stale[len(self.kernels)] = Changes()
 
     def _store(self, number: int) -> None:
         """Collective. Work out a kernel's fixed data, or after the last one the inverse mass."""
@@ -169,14 +172,17 @@ class TunedOperator(Operator):
             size = len(kernel.stored)
             shared = kernel.shared
             rows, sites, valid = self._schedule.of_kind(number)
-            chunks = kernel.values(sites, valid, [*range(size)])
+            chunks = kernel.values(sites, valid, self.lanes)
             scalars = kernel.scalars()
         else:
             rows, sites, _ = self._schedule.of_kind(FINISH)
             size = self.cells.nodes**2 if self.mass.dense else self.cells.nodes
             shared = self.cells.shapes.repeat
             parts = (sites.cells[0, k : k + CHUNK] for k in range(0, len(sites), CHUNK))
-            chunks = (self.mass.inverse(part).reshape(-1, size).T for part in parts)
+            chunks = (
+                self.mass.inverse(part).reshape(-1, self.lanes, size).swapaxes(1, 2)
+                for part in parts
+            )
             scalars = np.zeros(1)
         pool, places = pack(chunks, len(rows), size, self.lanes, shared)
         self._schedule.table[rows, DATA] = places
@@ -185,19 +191,15 @@ class TunedOperator(Operator):
         streamed = 2 * len(pool) > len(rows)
         self._plan_data[number] = pool.ctypes.data, scalars.ctypes.data, streamed
 
-    def _update(self, number: int, which: list[int]) -> None:
+    def _update(self, number: int, changes: Changes) -> None:
         """Collective. Work out some of a kernel's stored values again, where none are shared."""
         kernel = self.kernels[number]
         pool, scalars = self.data[number]
         scalars[:] = kernel.scalars()
-        if not which:
-            return
-        first = 0
-        _, sites, valid = self._schedule.of_kind(number)
-        for values in kernel.values(sites, valid, which):
-            batches = values.reshape(len(which), -1, self.lanes).swapaxes(0, 1)
-            pool[first : first + len(batches), which] = batches
-            first += len(batches)
+        if number not in self._updated_sites:
+            _, sites, valid = self._schedule.of_kind(number)
+            self._updated_sites[number] = sites, valid * 1.0
+        kernel.update(changes, *self._updated_sites[number], pool)
 
     @logged("MPSStage")
     def stage(
@@ -215,7 +217,7 @@ class TunedOperator(Operator):
         while self._stale:
             number = min(self._stale)
             if number < len(self.kernels) and self.data[number] and not self.kernels[number].shared:
-                self._update(number, sorted(self._stale[number]))
+                self._update(number, self._stale[number])
             else:
                 self._store(number)
             del self._stale[number]

@@ -15,7 +15,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...mesh.cells import Cells, Sites
-from .storage import CACHE_LINE
+from ...pointwise.instructions import CACHE_LINE
 
 # The columns of the table, which `struct batch` in `sweep.c` mirrors.
 KIND = 0  # the number of a kernel, of which 0 opens a group of owned cells; or one of those below

@@ -4,26 +4,18 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from ...pointwise.instructions import aligned
+
 #: Sites whose data are worked out at once: a whole number of batches.
 CHUNK = 2048
 #: Beyond this many different batches, sharing is given up.
 _MOST_SHARED = 1024
-#: The doubles in a cache line, which has 64 bytes.
-CACHE_LINE = 8
-
-
-def aligned(*shape: int) -> np.ndarray:
-    """Zeros that start on a cache line. Pages that are never written take no memory."""
-    size = int(np.prod(shape))
-    room = np.zeros(size + CACHE_LINE)
-    start = -room.ctypes.data // room.itemsize % CACHE_LINE
-    return room[start : start + size].reshape(shape)
 
 
 def pack(
     chunks: Iterable[np.ndarray], count: int, size: int, lanes: int, shared: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """From chunks [value, site] to a pool [batch, value, lane] and each batch's place in it.
+    """From chunks [batch, value, lane] to a pool of them, and each batch's place in it.
 
     If `shared`, batches with equal data have one copy.
     """
@@ -31,8 +23,7 @@ def pack(
     used = 0
     places: list[int] = []
     known: dict[bytes, int] = {}
-    for values in chunks:
-        batches = values.reshape(size, values.shape[1] // lanes, lanes).swapaxes(0, 1)
+    for batches in chunks:
         if not shared or len(known) > _MOST_SHARED:
             pool[used : used + len(batches)] = batches
             places += range(used, used + len(batches))

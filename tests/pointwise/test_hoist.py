@@ -3,8 +3,8 @@ import itertools
 import numpy as np
 import pytest
 
-from firedrake_mpsdg.operators.tuned.hoist import choose_stored
 from firedrake_mpsdg.pointwise.graph import PLACE, STAGE, Graph
+from firedrake_mpsdg.pointwise.hoist import choose_stored
 
 
 @pytest.mark.parametrize("seed", range(20))

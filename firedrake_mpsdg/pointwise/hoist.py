@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from scipy.sparse import csgraph
 
-from ...pointwise.graph import PLACE, POINT, STAGE, Graph
+from .graph import PLACE, POINT, STAGE, Graph
 
 #: The cost of each operation, in multiplications. Library functions cost `_LIBRARY`.
 _COSTS = dict.fromkeys(("add", "sub", "mul", "fabs", "min", "max", "less", "at_most", "equal"), 1)
