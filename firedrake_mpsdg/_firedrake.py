@@ -8,9 +8,12 @@ import contextlib
 import ctypes
 import hashlib
 import itertools
+import pickle
 import re
+import uuid
 from collections.abc import Callable, Iterator
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 import FIAT
 import firedrake as fd
@@ -36,6 +39,8 @@ from .element import Rule
 from .errors import InputError
 
 __all__ = ["Limiter"]
+
+T = TypeVar("T")
 
 #: For our own C. They come before PYOP2_CFLAGS, which may override them.
 _TUNING = "-O2 -ftree-vectorize -fopenmp-simd -Wno-unused -Wno-psabi"
@@ -71,6 +76,22 @@ def load_library(source: str, comm: Comm) -> ctypes.CDLL:
     """Collective. Compile C through PyOP2's compiler and its caches."""
     with _compiling_with(_TUNING, _STRICT):
         return compilation.load(source, "c", ldargs=("-lm",), comm=comm)
+
+
+def from_disk(key: str, make: Callable[[], T]) -> T:
+    """What `make` gives, kept beside PyOP2's kernels. Each rank reads and writes by itself."""
+    name = hashlib.sha1(key.encode()).hexdigest()
+    path = Path(configuration["cache_dir"], "firedrake_mpsdg", f"{name}.pickle")
+    with contextlib.suppress(OSError, EOFError, pickle.UnpicklingError):
+        return pickle.loads(path.read_bytes())
+    value = make()
+    with contextlib.suppress(OSError):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        # Renaming is atomic, so that no other process reads half a file.
+        partial = path.with_suffix(f".{uuid.uuid4().hex}")
+        partial.write_bytes(pickle.dumps(value))
+        partial.replace(path)
+    return value
 
 
 def compiled_par_loop(

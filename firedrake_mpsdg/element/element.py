@@ -114,7 +114,7 @@ class Element:
         """Row s holds, for each node in frame s, its number in the old frame."""
         return self.frames.orders(self.nodes.in_cell)
 
-    @property
+    @functools.cached_property
     def slopes(self) -> tuple[np.ndarray, np.ndarray]:
         """The gradients [λ, axis] of the barycentric coordinates λ, and the share of each.
 
@@ -123,7 +123,7 @@ class Element:
         parts = [np.eye(1) if dim == 1 else -_normals(dim) for dim in self._dims]
         return block_diag(*parts), np.array([min(len(p), 2) ** -1.0 for p in parts for _ in p])
 
-    @property
+    @functools.cached_property
     def edges(self) -> np.ndarray:
         """For each direction of an edge: its tangent, and −∇λ and ∇λ of its two ends.
 
@@ -302,8 +302,10 @@ class Element:
         def project(values: np.ndarray, mass: np.ndarray) -> np.ndarray:
             # Measured from one of the values, a constant is projected exactly.
             base = values[:, :1]
-            matrices = (basis.T * mass[:, None]) @ basis
             loads = (mass * (values - base)) @ basis
+            if len(mass) and (mass == mass[0]).all():
+                return base + np.linalg.solve(basis.T * mass[0] @ basis, loads.T).T
+            matrices = (basis.T * mass[:, None]) @ basis
             return base + np.linalg.solve(matrices, loads[:, :, None])[:, :, 0]
 
         return project

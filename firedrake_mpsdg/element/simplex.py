@@ -26,13 +26,19 @@ def exponents(dim: int, degree: int) -> np.ndarray:
     return np.array([powers for powers in every if sum(powers) <= degree], dtype=int)
 
 
+@functools.cache
+def _derivatives(degree: int, order: int) -> np.ndarray:
+    """The coefficients of a derivative of each power up to `degree`."""
+    return np.polynomial.polynomial.polyder(np.eye(degree + 1), order)
+
+
 def powers(points: np.ndarray, degree: int, orders: Sequence[int] = ()) -> np.ndarray:
     """A derivative of the monomials in ξ − centre, as an array [point, monomial]."""
     dim = points.shape[1]
     chosen = exponents(dim, degree)
     result = np.ones((len(points), len(chosen)))
     for x, own, order in zip(points.T, chosen.T, orders or [0] * dim, strict=True):
-        series = np.polynomial.polynomial.polyder(np.eye(degree + 1), order)
+        series = _derivatives(degree, order)
         result *= np.polynomial.polynomial.polyval(x - 1 / (dim + 1), series).T[:, own]
     return result
 

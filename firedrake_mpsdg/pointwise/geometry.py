@@ -1,5 +1,6 @@
 """The chain rule between a cell's frame and physical space, as graph nodes."""
 
+import copy
 import itertools
 from collections.abc import Callable
 
@@ -56,6 +57,14 @@ class Geometry:
         inverse_length = graph("div", graph.one, length)
         self.normal = [graph("mul", entry, inverse_length) for entry in self.outward]
         self.area = graph("mul", self.volume, length)
+
+    def in_copy(self, graph: Graph) -> "Geometry":
+        """The same map, in a copy of its graph."""
+        return copy.copy(self)._move_to(graph)
+
+    def _move_to(self, graph: Graph) -> "Geometry":
+        self.graph = graph
+        return self
 
     def orders(self, *axes: int) -> Orders:
         """The orders of the derivative along each of `axes` in turn."""

@@ -72,6 +72,14 @@ class Graph:
         self.zero = self.literal(0)
         self.one = self.literal(1)
 
+    def copy(self) -> "Graph":
+        """One with the same nodes, which grows by itself."""
+        other = Graph()
+        other.nodes[:] = self.nodes
+        other.varies[:] = self.varies
+        other._numbers.update(self._numbers)
+        return other
+
     def _intern(self, node: tuple[Any, ...], varies: int) -> int:
         number = self._numbers.setdefault(node, len(self.nodes))
         if number == len(self.nodes):

@@ -174,7 +174,7 @@ class Program:
         valid: np.ndarray | None = None,
     ) -> None:
         """Fill the contiguous array `out`. `kept` begins with the block of the first site."""
-        if not (len(sites) and out.size):
+        if not (len(sites) and out.size and self._stores):
             return
         leaves = self._task.leaves
         held = self._leaf_code.point_at(sites, valid)

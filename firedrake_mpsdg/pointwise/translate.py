@@ -57,6 +57,12 @@ class Unsupported(Exception):
     """The expression has a part that changes at each stage and that no graph can hold."""
 
 
+def _geometry(cells: Cells) -> tuple[Graph, list[Geometry]]:
+    """The graph with which each translation begins, and the maps of two sides in it."""
+    graph = Graph()
+    return graph, [Geometry(graph, cells, side) for side in (0, 1)]
+
+
 class Translator:
     """Builds one graph for expressions on a cell, a wall or a facet.
 
@@ -87,9 +93,10 @@ class Translator:
         self._constant_state = constant_state
         self._cells = cells
         self._tabulate = tabulate
-        self.graph = Graph()
+        graph, sides = cells.cached("geometry", lambda: _geometry(cells))
+        self.graph = graph.copy()
         self.algebra = Algebra(self.graph)
-        self.sides = [Geometry(self.graph, cells, side) for side in (0, 1)]
+        self.sides = [side.in_copy(self.graph) for side in sides]
         self._units = cells.element.derivative_units
         self.fields: list[Expr] = []
         #: The `Basis` of those `fields` that come from one, by their numbers.
@@ -103,12 +110,14 @@ class Translator:
         self._gather = gather
         self._known: dict[Hashable, Terms] = {}
         self._numbers: dict[Hashable, int] = {}
-        self._alive: list[Expr] = []
+        self._expanded: dict[int, tuple[Expr, Expr]] = {}
 
     def __call__(self, expression: Expr) -> list[Terms]:
         """The terms of each entry of the expression."""
-        expression = expand_derivatives(expression)
-        self._alive.append(expression)  # `_known` is keyed by id
+        if id(expression) not in self._expanded:
+            # Both are held, since they and `_known` are keyed by id.
+            self._expanded[id(expression)] = expression, expand_derivatives(expression)
+        _, expression = self._expanded[id(expression)]
         return [self._visit(expression, entry, {}, 0) for entry in np.ndindex(expression.ufl_shape)]
 
     def by_test(self, terms: Terms) -> dict[Any, int]:

@@ -11,9 +11,12 @@ the inequality is relaxed, by adding to the energy the cell's mean diffusion alo
 edges, scaled to the size of A at each point. Stability is then searched for, not assured.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ..element import Element
+from .largest_ratio import LargestRatio
 
 #: Each cell's share of β0 is at least this.
 LEAST_SHARE = 1.0
@@ -35,8 +38,6 @@ _MARGIN = 1.05
 _RELAXED_MARGIN = 3.0
 #: The exact inequality is used unless it asks for more than this many times as much.
 _WORTH = 2.5
-#: This part of a cell's energy is added to each mode, so that a singular matrix can be factorised.
-_LEAST_ENERGY = 1e-10
 #: Shares are rounded up to multiples of one over this. A power of two keeps them exact.
 _GRID = 16
 #: A floor lies this part below the share that it stands for, so that rounding cannot lift it past.
@@ -51,36 +52,24 @@ def growth(element: Element) -> float:
     return max(element.degree / 2, 1.0) ** 2
 
 
-def smallest_share(traces: np.ndarray, energy: np.ndarray, floor: float) -> np.ndarray:
-    """The smallest b ≥ `floor` with traces ≤ b energy, for matrices [cell, node, node].
-
-    Both matrices vanish on constants. Modes with less than `_LEAST_ENERGY` are left out.
-    """
-    scale = np.trace(energy, axis1=1, axis2=2)[:, None, None]
-    scale = np.where(scale > 0, scale, 1)
-    # Holding the first node at zero takes out the constants.
-    traces = traces[:, 1:, 1:] / scale
-    energy = energy[:, 1:, 1:] / scale + _LEAST_ENERGY * np.eye(traces.shape[1])
-    try:
-        # Mostly the floor is enough, which a factorisation shows at less cost than eigenvalues.
-        np.linalg.cholesky(floor * energy - traces)
-    except np.linalg.LinAlgError:
-        inverse = np.linalg.inv(np.linalg.cholesky(energy))
-        return np.maximum(
-            np.linalg.eigvalsh(inverse @ traces @ inverse.swapaxes(1, 2))[:, -1], floor
-        )
-    return np.full(len(energy), floor)
-
-
 def needed_shares(
-    traces: np.ndarray, energy: np.ndarray, extra: np.ndarray, floor: float
+    ratio: LargestRatio,
+    traces: np.ndarray,
+    energy: np.ndarray,
+    extra: Callable[[np.ndarray], np.ndarray],
+    floor: float,
 ) -> np.ndarray:
-    """The share [2, cell] that assures stability, and the one to take, given the `extra` energy."""
-    exact = smallest_share(traces, energy, floor)
+    """The share [2, cell] that assures stability, and the one to take. None is below `floor`.
+
+    `extra` gives, for a mask of cells, the energy that the relaxed inequality adds.
+    """
+    # Where A is not valid, the value checks see to it that u does not go.
+    exact = np.fmax(ratio(traces, energy), floor)
     taken = exact.copy()
     high = exact > _WORTH * floor
-    relaxed = smallest_share(_RELAXED_MARGIN * traces[high], energy[high] + extra[high], floor)
-    taken[high] = np.where(exact[high] > _WORTH * relaxed, relaxed, exact[high])
+    if high.any():
+        relaxed = np.fmax(ratio(_RELAXED_MARGIN * traces[high], energy[high] + extra(high)), floor)
+        taken[high] = np.where(exact[high] > _WORTH * relaxed, relaxed, exact[high])
     return np.array([exact, taken])
 
 

@@ -1,17 +1,24 @@
 """The matrices of each cell's trace inequality, from which `coercivity` finds its share."""
 
+import functools
+from typing import Any
+
 import firedrake as fd
 import numpy as np
 import ufl
 
 from ..element.points import Rule
-from ..pointwise.sampler import Factors, Map
+from ..pointwise.sampler import Factors, Map, over_points
+from ..pointwise.symbols import Symbol, largest_size
 from ..problem.problem import ConvectionDiffusionProblem
 from . import coercivity
 from .fluxes import Fluxes
+from .largest_ratio import LargestRatio
 
-#: Cells are taken so many unknowns at a time, so that their matrices stay in the cache.
-_CHUNK = 8192
+#: Cells are taken so many entries of their matrices at a time, so that those stay in the cache,
+_CHUNK = 65536
+#: but so many cells at least, or Python's share of the time would show.
+_FEWEST_CELLS = 128
 #: δ is taken to be at least this part of the cell's largest A, which is about its rounding.
 _ROUNDING = 1e-14
 #: This stands in for a divisor that is zero, where A vanishes in a whole cell.
@@ -38,7 +45,13 @@ class TraceInequality:
         bend = fluxes.bend(v, "+")
         parts = [Factors(slope), Factors(bend), delta, Map.MEASURE]
         self._on_faces = problem.sampler(parts, rule, True)
-        self._in_cells = problem.sampler([self.tensor, Map.INVERSE, Map.MEASURE], rule)
+        parts = [self.tensor, Map.INVERSE, Map.MEASURE]
+        self._in_cells = problem.sampler(parts, rule, then=_metric)
+        self._ratio = cells.cached("largest ratio", lambda: LargestRatio(cells.comm))
+        # On a surface, a neighbour's plane counts too.
+        plain = cells.shapes.repeat and not cells.is_surface
+        #: Whether cells of one shape have the same matrices.
+        self._repeats = plain and problem.sampler([self.tensor], rule).uniform
 
     def _tabulate_products(self) -> tuple[np.ndarray, np.ndarray]:
         """Weighted products of the basis's slopes, along each two axes and along each edge.
@@ -85,45 +98,69 @@ class TraceInequality:
             A share below this need not be found exactly.
         """
         cells = self._cells
-        volumes = cells.volumes()
-        shares = np.empty((2, cells.count))
-        products = self._tabulate_products()
+        element = cells.element
+        chosen, same_as = self._distinct(slope, curvature, weight)
+        volumes = cells.volumes()[chosen]
+        shares = np.empty((2, len(chosen)))
+        on_axes, on_edges = self._tabulate_products()
         traces = self._tabulate_traces()
-        step = _CHUNK // cells.nodes
+        step = max(_CHUNK // cells.nodes**2, _FEWEST_CELLS)
         with self._in_cells.loaded() as in_cells, self._on_faces.loaded() as on_faces:
-            for start in range(0, cells.count, step):
+            for start in range(0, len(chosen), step):
                 rows = slice(start, start + step)
-                a, inverse, volume = in_cells(volumes[rows], level, time)
-                energy, extra = self._energies(products, a, inverse, volume)
-                faces = cells.both_sides(volumes.cells[0, rows])
+                own = chosen[rows]
+                metric, trace, largest = in_cells(volumes[rows], level, time)
+                metric = metric.transpose(2, 0, 1, 3)
                 first, second, delta, area = (
-                    part.reshape(*part.shape[:-2], len(volume), cells.element.face_count, -1)
-                    for part in on_faces(faces, level, time)
+                    part.reshape(*part.shape[:-2], len(own), element.face_count, -1)
+                    for part in on_faces(cells.both_sides(own), level, time)
                 )
-                largest = abs(a).max(axis=(0, 1, 3))[:, None, None]
+                largest = over_points(np.maximum, largest)[:, None, None]
                 delta = np.maximum(delta, _ROUNDING * largest + _TINY)
-                factors = slope[rows, :, None] * first - curvature[rows, :, None] * second
-                factors *= np.sqrt(weight[rows, :, None] * area * self._rule.weights(on_face=True))
-                g = (factors / np.sqrt(delta)).transpose(2, 3, 1, 0) @ traces
-                g = np.nan_to_num(g.reshape(-1, len(volume), cells.nodes).swapaxes(0, 1))
-                on_boundary = g.swapaxes(1, 2) @ g
-                shares[:, rows] = coercivity.needed_shares(on_boundary, energy, extra, floor)
-        return shares
+                scale = np.sqrt(weight[own, :, None] * area * self._rule.weights(on_face=True))
+                scale /= np.sqrt(delta)
+                first *= slope[own, :, None] * scale
+                second *= curvature[own, :, None] * scale
+                first -= second
+                g = np.ascontiguousarray(first.transpose(2, 3, 1, 0)) @ traces
+                g = g.reshape(-1, len(own), cells.nodes).swapaxes(0, 1)
+                g = g if np.isfinite(g.sum()) else np.nan_to_num(g)
+                # With a copy, NumPy takes BLAS's general product, which is faster at this size.
+                on_boundary = np.ascontiguousarray(g.swapaxes(1, 2)) @ g
+                energy = np.tensordot(metric, on_axes, 3)
+                extra = functools.partial(self._extra_energy, on_edges, metric, trace)
+                shares[:, rows] = coercivity.needed_shares(
+                    self._ratio, on_boundary, energy, extra, floor
+                )
+        return shares[:, same_as]
 
-    def _energies(
-        self,
-        products: tuple[np.ndarray, np.ndarray],
-        a: np.ndarray,
-        inverse: np.ndarray,
-        volume: np.ndarray,
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The matrices [cell, node, node] of ∫ ∇v·A∇v, and of what the relaxed share adds to it."""
+    def _distinct(self, *on_faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Cells that stand for all, and for each cell the place of its own among those."""
+        cells = self._cells
+        every = np.arange(cells.count)
+        if not (self._repeats and cells.count):
+            return every, every
+        offsets = cells.shapes.offsets[: cells.count].reshape(cells.count, -1)
+        data = np.hstack([offsets, *on_faces])
+        # A mix of each row's bits, in integers that wrap round, tells the rows apart.
+        mix = np.random.default_rng(0).integers(2**63, size=data.shape[1], dtype=np.uint64)
+        bits = data.view(np.uint64)
+        names = (bits ^ (bits >> np.uint64(29))) @ (mix | np.uint64(1))
+        _, chosen, same_as = np.unique(names, return_index=True, return_inverse=True)
+        return (chosen, same_as) if np.array_equal(data[chosen][same_as], data) else (every, every)
+
+    def _extra_energy(
+        self, on_edges: np.ndarray, metric: np.ndarray, trace: np.ndarray, rows: np.ndarray
+    ) -> np.ndarray:
+        """The matrices [cell, node, node] that the relaxed share adds to ∫ ∇v·A∇v in some cells."""
         element = self._cells.element
-        on_axes, on_edges = products
-        metric = np.einsum("aicq,ibcq->cabq", inverse, np.einsum("ijcq,bjcq->ibcq", a, inverse))
-        metric *= volume[:, None, None]
-        size = np.trace(a) / np.maximum(np.trace(a).sum(axis=1, keepdims=True), _TINY)
+        size = trace[rows] / np.maximum(trace[rows].sum(axis=1, keepdims=True), _TINY)
         _, starts, ends = element.edges
-        along = abs(np.einsum("eab,cabq->ceq", starts[:, :, None] * ends[:, None], metric))
+        along = abs(np.einsum("eab,cabq->ceq", starts[:, :, None] * ends[:, None], metric[rows]))
         extra = np.tensordot(along.sum(axis=2)[:, :, None] * size[:, None], on_edges, 2)
-        return np.tensordot(metric, on_axes, 3), element.relaxation * extra
+        return element.relaxation * extra
+
+
+def _metric(a: np.ndarray, inverse: np.ndarray, volume: Symbol) -> list[Any]:
+    """A in reference coordinates times the volume element; its trace; and its largest entry."""
+    return [inverse @ (a @ inverse.T) * volume, np.trace(a), largest_size(a)]

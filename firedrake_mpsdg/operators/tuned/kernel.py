@@ -1,8 +1,7 @@
 """One integrand as a C function on vectors, and the data that the function reads."""
 
 import functools
-import itertools
-from collections.abc import Container, Iterable, Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,15 +10,13 @@ from ..._types import Constant, Expr, Function
 from ...element import Rule
 from ...mesh.cells import Cells, Sites
 from ...pointwise.dependencies import Changes, inputs
-from ...pointwise.graph import POINT, Key
-from ...pointwise.hoist import choose_stored
+from ...pointwise.graph import Key
 from ...pointwise.leaves import Leaves, is_cellwise
 from ...pointwise.program import Evaluation, Program, Store
 from ...pointwise.translate import Translator, Unsupported
-from .integral import Integral
-from .loop import Looped
+from .integral import factors_of_test
+from .plan import make_plan
 from .storage import CHUNK
-from .unroll import Unrolled
 
 #: What a load from main memory costs, in multiplications.
 _LOAD_COST = 24
@@ -27,7 +24,6 @@ _LOAD_COST = 24
 _SHARED_LOAD_COST = 1
 #: After so many updates more are likely, and it pays to keep the values that they leave alone.
 _OFTEN = 6
-_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 
 
 class Kernel:
@@ -58,21 +54,12 @@ class Kernel:
     ) -> None:
         self.sides = sides
         self._source = source = Translator(cells, u, changing, gather)
-        self._changing = [id(constant) for constant in changing]
-        integral: Integral
-        if cells.element.has_test_sets:
-            integral = Unrolled(cells, source, integrand, rule, sides)
-        else:
-            integral = Looped(cells, source, integrand, rule, max(sides, 1), kind)
-        self._integral = integral
+        # This fills in the translator's fields and scalars.
+        factors_of_test(source, integrand, sides > 0)
         self.inputs = inputs(integrand, *source.formulas.values(), besides=(u, *changing))
         for field in source.fields:
             if source.changes(field):
                 raise Unsupported(f"{type(field).__name__} of u or t")
-        self._graph = graph = integral.graph
-        roots = integral.roots
-        #: Whether it gives zero wherever u is zero, whatever the data.
-        self.vanishes = integral.vanishes
         self._leaves = Leaves(cells, source, rule.at(sides > 0))
         keys = [node[1] for node in source.graph.nodes if node[0] == "leaf"]
         placed = any(key[0] == "x" and not any(key[3]) for key in keys)
@@ -80,63 +67,30 @@ class Kernel:
         #: Whether many sites are likely to have the same stored values.
         self.shared = cells.shapes.repeat and not placed
         load_cost = _SHARED_LOAD_COST if self.shared else _LOAD_COST
-        chosen = choose_stored(graph, roots, load_cost, integral.points)
-        stored = set(chosen)
-        self._once = [node for node in chosen if not graph.varies[node] & POINT]
-        self._at_points = [node for node in chosen if graph.varies[node] & POINT]
+        self._plan = plan = make_plan(
+            cells, source, integrand, rule, sides, kind, changing, load_cost
+        )
+        #: Whether it gives zero wherever u is zero, whatever the data.
+        self.vanishes = plan.vanishes
         #: The node of each stored value: those of the site, and then those of each point in turn.
-        self.stored = self._once + self._at_points * integral.points
-        self._body = graph.needed(roots, stop=lambda n: n in stored or not graph.varies[n])
-        self._scalars = [n for n in self._body if not graph.varies[n] and graph.value(n) is None]
+        self.stored = plan.once + plan.at_points * plan.points
+        #: The arithmetic operations for one site.
+        self.operations = plan.operations
+        #: Those and the loads.
+        self.cost = self.operations + load_cost * len(self.stored)
+        self._evaluate_scalars = plan.graph.evaluator(plan.scalars)
         # The inputs that have changed so far, and a program for the values that they touch.
         self._moving = Changes()
         self._updater: Program | None = None
         self._updates = 0
         self._kept: np.ndarray | None = None
-        self._evaluate_scalars = graph.evaluator(self._scalars)
-        free = stored.union(n for n in self._body if not graph.varies[n])
-        #: The arithmetic operations for one site.
-        self.operations = integral.operations + sum(
-            integral.points if graph.varies[n] & POINT else 1
-            for n in self._body
-            if n not in free and graph.nodes[n][0] not in ("leaf", "neg")
-        )
-        #: Those and the loads.
-        self.cost = self.operations + load_cost * len(self.stored)
 
     def source(self, name: str) -> str:
         """The C function; see `sweep.c` for its arguments."""
-        graph = self._graph
-        given = {node: f"stored[{k}]" for k, node in enumerate(self._once)}
-        for k, node in enumerate(self._at_points, len(self._once)):
-            given[node] = f"stored[{k} + {len(self._at_points)} * q]"
-        given |= {node: f"splat(scalars[{k}])" for k, node in enumerate(self._scalars)}
-        text = dict(given)
-        numbers = itertools.count()
-
-        def emit(nodes: Iterable[int]) -> list[str]:
-            lines = []
-            for node in nodes:
-                operation, *operands = graph.nodes[node]
-                if node in given or (operation == "leaf" and operands[0][0] == "u"):
-                    continue
-                if operation == "literal":
-                    text[node] = f"splat({_number(operands[0])})"
-                elif operation == "leaf":
-                    (_, number), _ = operands[0]
-                    constant, _ = self._source.scalars[number]
-                    text[node] = f"splat(changing[{self._changing.index(id(constant))}])"
-                else:
-                    parts = [text[operand] for operand in operands]
-                    value = f"v_{operation}({', '.join(parts)})"
-                    if operation in _INFIX:
-                        value = f" {_INFIX[operation]} ".join(parts)
-                    text[node] = f"t{next(numbers)}"
-                    lines.append(f"const vec {text[node]} = {value};")
-            return lines
-
-        definitions, lines = self._integral.source(self._body, text, emit)
-        return "{}KERNEL({}) {{\n  {}\n}}\n".format(definitions, name, "\n  ".join(lines))
+        plan = self._plan
+        return "{}KERNEL({}) {{\n  {}\n}}\n".format(
+            plan.definitions, name, "\n  ".join(plan.statements)
+        )
 
     def scalars(self) -> np.ndarray:
         """The present values of the scalars, and a spare so that the array is never empty."""
@@ -156,14 +110,15 @@ class Kernel:
 
     def _program(self, wanted: Container[int]) -> Program:
         """One that stores the values of those nodes."""
-        points = self._integral.points
-        first = len(self._once)
-        stores = [Store("store_batches", node, k, 1) for k, node in enumerate(self._once)]
+        plan = self._plan
+        points = plan.points
+        first = len(plan.once)
+        stores = [Store("store_batches", node, k, 1) for k, node in enumerate(plan.once)]
         stores += [
-            Store("store_batches", node, k, points, len(self._at_points))
-            for k, node in enumerate(self._at_points, first)
+            Store("store_batches", node, k, points, len(plan.at_points))
+            for k, node in enumerate(plan.at_points, first)
         ]
-        task = Evaluation(self._graph, self._leaves, points, _split)
+        task = Evaluation(plan.graph, self._leaves, points, _split)
         return Program(task, [store for store in stores if store.node in wanted])
 
     def values(self, sites: Sites, valid: np.ndarray, lanes: int) -> Iterator[np.ndarray]:
@@ -187,7 +142,7 @@ class Kernel:
         moving = self._moving | Changes(item for item in self.inputs if changes.touch([item]))
         moves = functools.partial(self._is_touched, moving)
         if self._updater is None or len(moving.terminals) > len(self._moving.terminals):
-            self._updater = self._program(self._graph.reached_from(moves))
+            self._updater = self._program(self._plan.graph.reached_from(moves))
             self._moving = moving
             self._updates = 0
             self._kept = None
@@ -210,7 +165,3 @@ def cheapest_kernel(*arguments: Any) -> Kernel:
     if gathered.shared:
         return gathered
     return min(gathered, Kernel(*arguments, gather=False), key=lambda kernel: kernel.cost)
-
-
-def _number(value: float) -> str:
-    return repr(value).replace("inf", "INFINITY").replace("nan", "NAN")
