@@ -98,7 +98,7 @@ class WallWeights:
         # Only the cells with a vertex on one of the walls are looked at from here on.
         self._near = np.arange(cells.count)
         on_walls = [self._to_vertices(sites, np.ones(len(sites))) for _, _, sites in self._walls]
-        self._near = np.flatnonzero(sum(on_walls).any(axis=1))
+        self._near = np.flatnonzero(np.any(on_walls, axis=(0, 2)))
 
     def fit(self, levels: np.ndarray, time: float, reweighed: bool) -> None:
         """Collective. Choose z for coefficients with u at `levels`, at this time."""

@@ -15,6 +15,8 @@ from .symmetries import front_factors, make_frames
 
 #: Adaptive quadrature on simplices knows the geometry and the fields by polynomials of this degree.
 _SAMPLED_DEGREE = 4
+#: The most entries, 8 MB of them, in a table of the products of two basis functions at points.
+_MOST_PRODUCTS = 2**20
 
 
 class Element:
@@ -299,13 +301,24 @@ class Element:
         """Gives the nodal u with Σ mass (u − values) v = 0 for all v, from arrays [cell, point]."""
         basis = self.basis(rule.in_cell)
 
+        nodes = basis.shape[1]
+        rows, columns = np.triu_indices(nodes)
+        places = np.empty((nodes, nodes), dtype=int)
+        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
+        # One large product is much faster than one for each cell.
+        small = len(basis) * len(rows) <= _MOST_PRODUCTS
+        products = basis[:, rows] * basis[:, columns] if small else None
+
         def project(values: np.ndarray, mass: np.ndarray) -> np.ndarray:
             # Measured from one of the values, a constant is projected exactly.
             base = values[:, :1]
             loads = (mass * (values - base)) @ basis
             if len(mass) and (mass == mass[0]).all():
                 return base + np.linalg.solve(basis.T * mass[0] @ basis, loads.T).T
-            matrices = (basis.T * mass[:, None]) @ basis
+            if products is None:
+                matrices = (basis.T * mass[:, None]) @ basis
+            else:
+                matrices = (mass @ products).take(places, axis=1)
             return base + np.linalg.solve(matrices, loads[:, :, None])[:, :, 0]
 
         return project

@@ -117,7 +117,7 @@ class LeafCode:
     ) -> Value:
         order = np.ascontiguousarray(order, dtype=np.int32)
         out = into or (self._value(order.shape[1]), 0)
-        lists = {"row_list": row_list, "table_list": table_list}
+        lists: dict[str, Any] = {"row_list": row_list, "table_list": table_list}
         rows = order.shape[1]
         self._emit(
             Instruction("gather", out, (), rows, source=source, order=order, **lists, **more)

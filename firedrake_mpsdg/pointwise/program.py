@@ -27,7 +27,7 @@ def _call_back(number: int, out: int, a: int, b: int, a_length: int, b_length: i
     """An operation that the interpreter lacks."""
 
     def array(address: int, length: int) -> np.ndarray:
-        return np.frombuffer((ctypes.c_double * length).from_address(address))
+        return np.ctypeslib.as_array((ctypes.c_double * length).from_address(address))
 
     operation: Any = OPERATIONS[_OTHERS[number]]
     operands = [array(a, a_length), array(b, b_length)][: operation.nin]
@@ -108,7 +108,7 @@ class Program:
         self._head += [len(self._once), len(self._code), self.block]
         self._head += [task.points, length, RUN * len(numbers), length * len(kept)]
         self._head += _about_frames(task.leaves)
-        self._head.append(ctypes.cast(_call_back, ctypes.c_void_p).value)
+        self._head.append(ctypes.cast(_call_back, ctypes.c_void_p).value or 0)
         del self._once, self._each_case, self._operands
 
     def _translate(self, order: list[int]) -> None:

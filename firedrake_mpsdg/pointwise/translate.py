@@ -116,9 +116,20 @@ class Translator:
         """The terms of each entry of the expression."""
         if id(expression) not in self._expanded:
             # Both are held, since they and `_known` are keyed by id.
-            self._expanded[id(expression)] = expression, expand_derivatives(expression)
+            self._expanded[id(expression)] = expression, self._spelt_out(expression)
         _, expression = self._expanded[id(expression)]
         return [self._visit(expression, entry, {}, 0) for entry in np.ndindex(expression.ufl_shape)]
+
+    def _spelt_out(self, expression: Expr) -> Expr:
+        """With derivatives and tensor algebra expanded. That is slow even where there are none."""
+        for node in nodes(expression):
+            if isinstance(node, ufl.Grad):
+                (inner,) = node.ufl_operands
+                if not (inner is self._unknown or isinstance(inner, (ufl.Grad, ufl.Argument))):
+                    return expand_derivatives(expression)
+            elif isinstance(node, (ufl.Derivative, ufl.CompoundTensorOperator)):
+                return expand_derivatives(expression)
+        return expression
 
     def by_test(self, terms: Terms) -> dict[Any, int]:
         """The factor of each (side, orders): a reference derivative of the test function."""

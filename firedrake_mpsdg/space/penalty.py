@@ -145,9 +145,10 @@ class Penalty:
         self._known = list(used.values()) or self._known
         return list(used.values())
 
-    def _worst(self, entries: list[_Entry]) -> np.ndarray:
+    def _worst(self, entries: list[_Entry]) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's exact and relaxed share."""
-        return np.max([np.zeros((2, self._cells.count)), *[each for _, each in entries]], axis=0)
+        shares = np.max([np.zeros((2, self._cells.count)), *[each for _, each in entries]], axis=0)
+        return shares[0], shares[1]
 
     def _simplify(self, exact: np.ndarray, taken: np.ndarray) -> bool:
         """Collective. Rid cells of what makes their exact share large; say whether any changed."""

@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..events import logged
 from ..mesh.cells import Field
 from ..semidiscrete.ready import Ready
-from ..semidiscrete.stiffness import Rates
+from ..semidiscrete.stiffness import CONVECTION, DIFFUSION, Rates
 from ..semidiscrete.system import System
 from . import spectrum
 from .linearised import Linearised
@@ -31,6 +31,10 @@ _STIFF_PROCESS = 0.1
 _LONGEST_STAGE = 4
 #: If convection allows less than this part of that rough step, the scheme is of no use.
 _USELESS = 0.05
+#: With less than this part of the rate of diffusion, convection leaves the outer spectrum real.
+_SLIGHT_CONVECTION = 0.02
+#: With fewer unknowns a measurement takes some milliseconds, and the general search is used.
+_MANY_UNKNOWNS = 20_000
 
 
 class StabilityLimit:
@@ -50,6 +54,9 @@ class StabilityLimit:
         self._system = system
         self._cells = system.cells
         self._tableau = tableau
+        large = self._cells.sum(self._cells.count) * self._cells.nodes >= _MANY_UNKNOWNS
+        # With a tensor, the modes that set the limit are often complex.
+        self._try_real = large and not system.problem.diffusivity.ufl_shape
         self.step = np.inf
         self._version = -1
         self._penalty_checked = False
@@ -122,9 +129,10 @@ class StabilityLimit:
         steps = []
         for case in chosen:
             jacobian = Linearised(ready, rates, case)
-            step = spectrum.stable_step(
-                jacobian, jacobian.start(), self._cells.sum, self._tableau, tolerance
-            )
+            search = jacobian, jacobian.start(), self._cells.sum, self._tableau, tolerance
+            local = rates.largest[case]
+            quick = self._try_real and local[CONVECTION] <= _SLIGHT_CONVECTION * local[DIFFUSION]
+            step = (quick and spectrum.step_if_real(*search)) or spectrum.stable_step(*search)
             if np.isnan(step):
                 raise ready.not_finite(rates.cases[case][1])
             resolving = _LONGEST_STAGE * len(self._tableau.stages) / rates.largest[case].sum()

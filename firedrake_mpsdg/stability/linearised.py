@@ -66,7 +66,8 @@ class Linearised:
         values += self._level
         result = self._evaluate() - self._offset
         result /= self._size
-        result *= top * self._root
+        result *= top
+        result *= self._root
         return result
 
     def start(self) -> np.ndarray:

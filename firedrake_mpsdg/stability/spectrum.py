@@ -31,6 +31,13 @@ _EFFORT = 0.08
 _RISEN = 1.02
 #: The least may then lie between two estimates, so up to this many more are made, a step apart.
 _CLOSE_ESTIMATES = 8
+#: A spectrum counts as real if it lies within this part of its radius from the negative axis.
+_NEARLY_REAL = 0.1
+#: Chebyshev's filter damps this part of the spectrum. A mode that lies 5% beyond the estimate then
+#: gains threefold on the others with each filter, as it does under the steps of SSP(3,3).
+_DAMPED = 0.95
+#: It damps the bulk less than those steps, and so a search with it makes more estimates.
+_FEWEST_REAL = 5
 #: Growth is measured after this many steps, in which the fastest-growing mode comes to the fore.
 _GROWTH_STEPS = 300
 #: It is averaged over this many of the last, since the norm of a complex pair of modes oscillates.
@@ -44,9 +51,12 @@ def _normalised(vector: np.ndarray, total: Total) -> tuple[np.ndarray, float]:
     return vector / (norm or 1), norm
 
 
-def ritz_values(apply: Apply, start: np.ndarray, total: Total) -> np.ndarray:
-    """The eigenvalues of the operator on a small Krylov space, by Arnoldi's method."""
-    basis = np.empty((_BASIS, len(start)), dtype=np.float32)
+def _arnoldi(apply: Apply, start: np.ndarray, total: Total) -> tuple[np.ndarray, np.ndarray]:
+    """The basis [vector, entry] of a small Krylov space, and the operator's Hessenberg matrix.
+
+    Both have one more row than the matrix has columns.
+    """
+    basis = np.empty((_BASIS + 1, len(start)), dtype=np.float32)
     hessenberg = np.zeros((_BASIS + 1, _BASIS))
     vector, _ = _normalised(start, total)
     for k in range(_BASIS):
@@ -58,7 +68,27 @@ def ritz_values(apply: Apply, start: np.ndarray, total: Total) -> np.ndarray:
         vector, hessenberg[k + 1, k] = _normalised(vector, total)
         if not hessenberg[k + 1, k] > _BREAKDOWN * abs(hessenberg[: k + 1, k]).max():
             break
-    square = hessenberg[: k + 1, : k + 1]
+    basis[k + 1] = vector
+    return basis[: k + 2], hessenberg[: k + 2, : k + 1]
+
+
+def _square(hessenberg: np.ndarray) -> np.ndarray:
+    """The operator on the whole basis. Its last column is not known, and must not be reached."""
+    return np.pad(hessenberg, [(0, 0), (0, 1)])
+
+
+def _combined(coordinates: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """The vector with these coordinates, up to a factor."""
+    scaled = coordinates / (abs(coordinates).max() or 1)
+    return (scaled.astype(basis.dtype) @ basis).astype(float)
+
+
+def _has_settled(estimates: list[float], tolerance: float) -> bool:
+    return min(estimates[:-1]) - estimates[-1] < tolerance * estimates[-1]
+
+
+def _eigenvalues(hessenberg: np.ndarray) -> np.ndarray:
+    square = hessenberg[:-1]
     return np.linalg.eigvals(square) if np.isfinite(square).all() else np.array([np.nan])
 
 
@@ -105,27 +135,62 @@ def stable_step(
     magnitude. The estimates then rise again as it leaves, and it is the smallest that counts.
     """
 
-    def estimate(vector: np.ndarray) -> float:
-        return step_for(ritz_values(apply, vector, total), tableau)
-
     def search(steps_between: int, most_estimates: float) -> list[float]:
         vector = start
-        found = [first]
-        while 0 < found[-1] < np.inf and len(found) < most_estimates:
+        found: list[float] = []
+        while True:
+            basis, hessenberg = _arnoldi(apply, vector, total)
+            found.append(step_for(_eigenvalues(hessenberg), tableau))
+            if not 0 < found[-1] < np.inf or len(found) >= most_estimates:
+                return found
+            if len(found) >= _FEWEST_ESTIMATES and _has_settled(found, tolerance):
+                return found
             dt = _OVERSTEP * min(found)
-            for _ in range(steps_between):
+            # The first steps stay within the Krylov space, where they need no evaluation.
+            free = min(steps_between, hessenberg.shape[1] // len(tableau.stages))
+            image = np.eye(len(basis))[0]
+            for _ in range(free):
+                image = take_step(_square(hessenberg).dot, image, dt, tableau)
+            vector = _combined(image, basis)
+            del basis
+            for _ in range(steps_between - free):
                 vector, _ = _normalised(take_step(apply, vector, dt, tableau), total)
-            found.append(estimate(vector))
-            settled = min(found[:-1]) - found[-1] < tolerance * found[-1]
-            if settled and len(found) >= _FEWEST_ESTIMATES:
-                break
-        return found
 
-    first = estimate(start)
     estimates = search(math.ceil(_FILTER_STAGES / len(tableau.stages)), _EFFORT / tolerance)
     if estimates[-1] > _RISEN * min(estimates):
         estimates += search(1, _CLOSE_ESTIMATES)
     return float(np.min(estimates))
+
+
+def step_if_real(
+    apply: Apply, start: np.ndarray, total: Total, tableau: Tableau, tolerance: float
+) -> float | None:
+    """`stable_step` for a spectrum along the negative real axis; None for any other.
+
+    Chebyshev's polynomial brings out the outermost faster than steps do. It needs no evaluation of
+    its own either, since its image lies in the last Krylov space. That saves half.
+    """
+    vector = start
+    found: list[float] = []
+    radius = 0.0
+    while len(found) < _EFFORT / tolerance:
+        basis, hessenberg = _arnoldi(apply, vector, total)
+        values = _eigenvalues(hessenberg)
+        radius = max(radius, abs(values).max())
+        near_axis = np.maximum(abs(values.imag), values.real) < _NEARLY_REAL * radius
+        if len(values) < _BASIS or not near_axis.all():
+            return None
+        found.append(step_for(values, tableau))
+        if len(found) >= _FEWEST_REAL and _has_settled(found, tolerance):
+            return min(found)
+        # This maps the eigenvalues that are to be damped into [−1, 1].
+        mapped = np.eye(_BASIS + 1) + 2 / (_DAMPED * radius) * _square(hessenberg)
+        earlier, image = np.eye(_BASIS + 1)[0], mapped[:, 0]
+        for _ in range(_BASIS - 1):
+            earlier, image = image, 2 * mapped @ image - earlier
+        vector = _combined(image, basis)
+        del basis
+    return None
 
 
 def growth_rate(

@@ -5,6 +5,7 @@ from collections.abc import Container, Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from ufl.algorithms import expand_derivatives
 
 from ..._types import Constant, Expr, Function
 from ...element import Rule
@@ -159,8 +160,9 @@ def _split(key: Key) -> tuple[Key, int | None]:
     return (key, 0) if isinstance(key[0], str) else (key[0], key[1])
 
 
-def cheapest_kernel(*arguments: Any) -> Kernel:
+def cheapest_kernel(cells: Cells, integrand: Expr, *others: Any) -> Kernel:
     """The cheaper of the two kernels that `Kernel` can make."""
+    arguments: Any = cells, expand_derivatives(integrand), *others
     gathered = Kernel(*arguments, gather=True)
     if gathered.shared:
         return gathered
