@@ -49,9 +49,11 @@ class MPSStepper:
         A fixed step. By default the step is chosen, and follows the state and the coefficients.
     method : DDG
         The spatial method.
-    scheme : str
-        "ssprk33", "ssprk43", "ssprk93", "ssprk104" or "euler"; for steps beyond their limit,
-        "implicit" or "rkl2".
+    scheme : str, optional
+        "auto" chooses the scheme and the step, and may change them during the run. The default is
+        "ssprk33" with a given `dt`, under `advance`, in a short run and while a theorem covers the
+        run, and else "auto". To choose yourself: "ssprk33", "ssprk43", "ssprk93", "ssprk104" or
+        "euler"; for steps beyond their limit, "implicit" or "rkl2".
     backend : {"auto", "ufl"}
         "ufl" assembles the form at each stage; "auto" takes the fastest path with the same answer.
     limit : bool
@@ -60,8 +62,9 @@ class MPSStepper:
         Choose the step, and the parameters that `method` leaves open, so that a theorem covers
         every step; refuse with the reason if none can.
     rtol, atol : float, optional
-        For "implicit" and "rkl2" without `dt`: the root mean square error of a step is kept below
-        `atol` (0) plus `rtol` (1e-4) times that of u less its mean.
+        The root mean square error of a long step is kept below `atol` (0) plus `rtol` times that
+        of u less its mean. For "implicit" and "rkl2", `rtol` is 1e-4 unless given. With neither,
+        a chosen scheme keeps its error below the mesh's own.
     solver_parameters : dict, optional
         PETSc options for "implicit", such as ``{"pc_type": "lu"}`` or ``{"pc_type": "mg"}``.
     options_prefix : str, optional
@@ -81,7 +84,7 @@ class MPSStepper:
         bounds_at: str = "nodes",
         dt: float | None = None,
         method: DDG = DEFAULT_METHOD,
-        scheme: str = "ssprk33",
+        scheme: str | None = "ssprk33",
         backend: str = "auto",
         limit: bool = True,
         prove: bool = False,
@@ -97,7 +100,7 @@ class MPSStepper:
             scheme, dt, bool(prove), rtol, atol, solver_parameters, options_prefix
         )
         problem = checked_problem(problem)
-        method = stepping.family.suited(checked_method(method))
+        method = stepping.suited(checked_method(method))
         limits = None if bounds is None else checked_bounds(bounds)
         bounds_at = checked_bounds_at(bounds_at)
         backend = checked_backend(backend)
@@ -109,7 +112,7 @@ class MPSStepper:
             "bounds_at": bounds_at,
             "limit": bool(limit),
             "method": dataclasses.asdict(method) | chosen,
-            "scheme": scheme,
+            "scheme": stepping.name,
         }
         memory = None if restart is None else load_into(problem, restart, options)
         if prove:
@@ -126,7 +129,7 @@ class MPSStepper:
     @property
     def dt(self) -> float:
         """The step in force."""
-        return float(self._evolution.controller.dt)
+        return float(self._evolution.dt)
 
     @property
     def bounds(self) -> tuple[float | None, float | None]:

@@ -82,7 +82,7 @@ class Driver:
 
     @property
     def history(self) -> History:
-        dt = self.evolution.controller.dt
+        dt = self.evolution.dt
         return self.recorder.history(self.report, dt, self._readings, self.cells.comm)
 
     def watch(self, monitors: Monitors) -> None:
@@ -97,7 +97,7 @@ class Driver:
         """Collective. Add a row to the history."""
         if self.monitors.names:
             self.publish()
-        self.recorder.record(self.report, self.evolution.controller.dt, self._readings)
+        self.recorder.record(self.report, self.evolution.dt, self._readings)
 
     def note_output(self) -> bool:
         """Collective. Record an output time; say whether it is another than the last."""
@@ -106,10 +106,12 @@ class Driver:
         self._last_output = self.evolution.t
         return fresh
 
-    def step(self, t_end: float = math.inf, horizon: float = math.inf) -> None:
+    def step(
+        self, t_end: float = math.inf, horizon: float = math.inf, watched: bool = False
+    ) -> None:
         """Collective. One step, which `u` and `t` do not show until `publish`."""
         self._forget()
-        self.evolution.step(t_end, horizon)
+        self.evolution.step(t_end, horizon, watched)
         if self.evolution.steps >= self.recorder.due:
             self.record()
 

@@ -114,15 +114,16 @@ class Loop:
         evolution = self._driver.evolution
         if not self._on_step:
             output = self._times.first_after(evolution.t) if self._on_output else self._end
-            refuse_absurd_run(evolution, min(output, self._end))
+            refuse_absurd_run(evolution, min(output, self._end), self._end)
         warn_of_many_steps(evolution, self._end)
 
     def _steps(self, meter: Progress) -> None:
         evolution = self._driver.evolution
         end = self._end
+        watched = bool(self._on_step or self._monitors.names)
         output = self._times.first_after(evolution.t)
         while not self._stops.due() and evolution.t < end:
-            self._driver.step(min(output, end), end)
+            self._driver.step(min(output, end), end, watched)
             reached = evolution.t
             meter.update(reached)
             if self._on_step:
@@ -164,4 +165,4 @@ class Loop:
     def _describe(self) -> str:
         evolution = self._driver.evolution
         low, high = self._driver.recorder.last_range
-        return f"t={evolution.t:.4g} dt={evolution.controller.dt:.2e} u=[{low:.4g}, {high:.4g}]"
+        return f"t={evolution.t:.4g} dt={evolution.dt:.2e} u=[{low:.4g}, {high:.4g}]"

@@ -48,6 +48,10 @@ class Report:
         Whether a theorem covers every step so far; if not, `why_not_proven` says why.
     backend : str
         "tuned" or "ufl".
+    scheme, schemes : str, dict
+        The scheme of the last step, and the steps that each scheme has taken.
+    solver : str or None
+        The preconditioner of the implicit steps, such as "lu" or "mg", if there were any.
     """
 
     t: float
@@ -61,6 +65,9 @@ class Report:
     why_not_proven: str | None
     backend: str
     budget: Budget
+    scheme: str
+    schemes: dict[str, int]
+    solver: str | None
 
     def __str__(self) -> str:
         budget = self.budget
@@ -69,9 +76,12 @@ class Report:
             gains["from sources"] = budget.sources
         if budget.assigned:
             gains["assigned"] = budget.assigned
+        used = [f"{name} ({steps} steps)" for name, steps in self.schemes.items()]
         rows = {
             "time": f"{self.t:.6g}",
             "steps": self.steps,
+            "scheme": ", ".join(used) if len(used) > 1 else self.scheme,
+            **({"solver": self.solver} if self.solver else {}),
             "minimum": f"{self.minimum:.12g}",
             "maximum": f"{self.maximum:.12g}",
             "mass": f"{self.mass:.12g}",
@@ -112,6 +122,9 @@ def make_report(evolution: Evolution) -> Report:
         proven=why_not is None,
         why_not_proven=why_not,
         backend=system.operator.name,
+        scheme=evolution.scheme.name,
+        schemes=dict(evolution.choice.used),
+        solver=evolution.choice.solver,
         budget=Budget(
             evolution.initial_mass, boundaries, sources, evolution.assigned_mass, survey.mass
         ),

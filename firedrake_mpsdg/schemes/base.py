@@ -72,6 +72,11 @@ class Scheme(abc.ABC):
     fractions: Sequence[float] = (0.0, 0.5, 1.0)
     #: The power of dt with which `Attempt.error` goes.
     error_order = 3
+    #: Whether that is the step's own error, which adds up over the steps. If not, it is that of a
+    #: scheme of one order less, and about as large as the sum.
+    errors_add_up = False
+    #: Whether steps of any length are exact. A repair after one is then the mesh's doing alone.
+    exact = False
     #: The most that the estimate shows of a unit change in the stiffest modes.
     stiff_response = 1.0
     #: An automatic step changes only if an attempt fails, or if it can grow by this factor.
@@ -83,6 +88,8 @@ class Scheme(abc.ABC):
 
     def __init__(self, system: System, options: SchemeOptions) -> None:
         self.name = options.name
+        #: How many stages its attempts have taken, if that varies from step to step.
+        self.stages = 0
 
     @staticmethod
     def suited(method: DDG) -> DDG:

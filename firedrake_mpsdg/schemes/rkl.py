@@ -16,10 +16,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..bounds.ledger import Ledger
-from ..errors import warn
+from ..errors import InputError, warn
 from ..problem.limits import Limits
 from ..semidiscrete.balance import close_budget
-from ..semidiscrete.failures import NotFinite
+from ..semidiscrete.failures import NotFinite, Refused
 from ..semidiscrete.norms import rms
 from ..semidiscrete.ready import Ready
 from ..semidiscrete.state import Attempt, State
@@ -27,7 +27,7 @@ from ..semidiscrete.system import System
 from ..space.ddg import DDG, DEFAULT_METHOD
 from ..stability.limit import StabilityLimit
 from ..stability.linearised import Linearised
-from ..stability.tableaux import TABLEAUX
+from ..stability.tableaux import TABLEAUX, Tableau
 from .base import Scheme, SchemeOptions, Step
 
 #: The error estimate needs so many stages.
@@ -72,9 +72,32 @@ def is_symmetric(method: DDG) -> bool:
     return method.beta1 == 0 and method.correction
 
 
+class EulerLimit:
+    """Forward Euler's stability limit, from a `limit` that is measured for any `tableau`."""
+
+    def __init__(self, limit: StabilityLimit, tableau: Tableau) -> None:
+        self.limit = limit
+        # Forward Euler is stable to −2 on the real axis.
+        self._ratio = 2 / float(tableau.stable_radius(np.array([-1.0]))[0])
+
+    @property
+    def step(self) -> float:
+        """The part of the stable step that is used."""
+        return _MARGIN * self._ratio * self.limit.step
+
+
+def stage_count(euler_steps: float) -> int:
+    """The fewest stages that `reach` so far."""
+    return max(_FEWEST, math.ceil((math.sqrt(9 + 16 * euler_steps) - 1) / 2))
+
+
 def reach(stages: int) -> float:
     """The longest stable step, in forward Euler steps."""
     return (stages**2 + stages - 2) / 4
+
+
+#: The longest step, in forward Euler steps.
+LONGEST = reach(_MOST)
 
 
 @functools.lru_cache(maxsize=64)
@@ -111,15 +134,23 @@ def recurrence(stages: int) -> Recurrence:
 class RKL2(Scheme):
     fractions = (0.0, 0.25, 0.5, 0.75, 1.0)
     stiff_response = 4.0
+    errors_add_up = True
 
-    def __init__(self, system: System, options: SchemeOptions) -> None:
+    def __init__(
+        self, system: System, options: SchemeOptions, euler: EulerLimit | None = None
+    ) -> None:
+        """`euler` is a limit that is measured anyway, for another scheme."""
         super().__init__(system, options)
         self._stiffness = system.stiffness
-        self._limit = StabilityLimit(system, TABLEAUX["euler"])
+        tableau = TABLEAUX["euler"]
+        self._euler = euler or EulerLimit(StabilityLimit(system, tableau), tableau)
+        self._limit = self._euler.limit
         self._stages = [system.operator.new_state() for _ in range(3)]
-        self._convective_step: float | None = None
+        # The limit from convection, and the version of the system for which it was found.
+        self._convective_step = math.inf
+        self._version = -1
         # In forward Euler steps: the longest step that may be stable, and the longest known to be.
-        self._most = reach(_MOST)
+        self._most = LONGEST
         self._tried = self._most if is_symmetric(system.method) else 1.0
 
     @staticmethod
@@ -129,16 +160,17 @@ class RKL2(Scheme):
         return method if chosen else replace(method, beta1=0.0)
 
     def _recurrence(self, dt: float) -> Recurrence:
-        """The one with the fewest stages that `reach` so far."""
-        steps = dt / (_MARGIN * self._limit.step)
-        return recurrence(max(_FEWEST, math.ceil((math.sqrt(9 + 16 * steps) - 1) / 2)))
+        return recurrence(stage_count(dt / self._euler.step))
 
     def stable_step(self, ready: Ready, wanted: float) -> float:
-        if self._limit.update(ready) or self._convective_step is None:
-            # If the next line refuses the problem, it must do so again at the next call.
-            self._convective_step = None
-            self._convective_step = self._limit.convective_step(self.name)
-        euler = _MARGIN * self._limit.step
+        self._limit.update(ready)
+        if self._version != ready.version:
+            try:
+                self._convective_step = self._limit.convective_step(self.name)
+            except InputError as error:
+                raise Refused(*error.args) from None
+            self._version = ready.version
+        euler = self._euler.step
         wanted = min(wanted, self._convective_step)
         while euler < math.inf and self._tried < min(wanted / euler, self._most):
             # Slow growth at the doubled step shows clearly at twice that.
@@ -154,11 +186,11 @@ class RKL2(Scheme):
         return min(euler * self._most, self._convective_step)
 
     def longest_step(self) -> float:
-        longest = _MARGIN * self._limit.step * self._most
+        longest = self._euler.step * self._most
         if self._stiffness.nonlinear or self._stiffness.changes_in_time:
             # The limit from convection grows with the diffusivity, so it is no sure one.
             return longest
-        return min(longest, self._convective_step or math.inf)
+        return min(longest, self._convective_step)
 
     def _grows(self, ready: Ready, dt: float) -> bool:
         """Collective. Whether some mode grows in steps of this size."""
@@ -179,6 +211,7 @@ class RKL2(Scheme):
         operator, start, dt = ready.operator, state.values, step.dt
         rows, times, weights, error_weights = self._recurrence(dt)
         count = len(rows)
+        self.stages += count
         # A steep front makes a nonlinear spectrum complex, and the limiter would hide the growth.
         # So there even a given step comes with an estimate.
         estimated = bool(step.tolerance) or (ready.nonlinear and count > _FEWEST)

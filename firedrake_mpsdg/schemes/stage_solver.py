@@ -66,8 +66,8 @@ class StageSolver:
         Whether one matrix cannot be exact for all stages.
     inflows : array
         The operator's inflows at the last solution.
-    matrices, solves, iterations : int
-        How many matrices were made, linear systems solved, and Krylov iterations taken.
+    jacobians, matrices, solves, iterations : int
+        How many Jacobians and matrices were made, systems solved, and Krylov iterations taken.
     """
 
     def __init__(
@@ -86,7 +86,7 @@ class StageSolver:
         self.jacobian = Jacobian(system, probe)
         self.newton = self.jacobian.nonlinear or self._changes_in_time
         self.inflows = system.operator.inflows.copy()
-        self.matrices = self.solves = self.iterations = 0
+        self.jacobians = self.matrices = self.solves = self.iterations = 0
         self._options = options = solver_options(cells, parameters, prefix, self.newton)
         self._matrix = self.jacobian.new_matrix(options.parameters["mat_type"])
         self._x, self._f = self._matrix.createVecs()
@@ -118,6 +118,11 @@ class StageSolver:
             for solver, key in ((snes, "snes_atol"), (snes.ksp, "ksp_atol"))
             if key in options.parameters
         ]
+
+    @property
+    def kind(self) -> str:
+        """The preconditioner, by PETSc's name."""
+        return str(self._options.parameters["pc_type"])
 
     @property
     def defects(self) -> np.ndarray:
@@ -210,6 +215,7 @@ class StageSolver:
             stale = True
         if stale:
             self._version = -1
+            self.jacobians += 1
             changed = self.jacobian.evaluate(ready, self._point.owned, self._point_time, size)
             if changed or self._weight_may_change:
                 self._filled = False

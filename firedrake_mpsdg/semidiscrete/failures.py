@@ -21,6 +21,18 @@ class Outgrown(Rejected):
         self.extent = extent
 
 
+class Unsuited(Exception):
+    """One scheme cannot go on, though another may. Users see it if they chose that scheme."""
+
+
+class Refused(Unsuited, InputError):
+    """The scheme does not suit the problem."""
+
+
+class Stuck(Unsuited, StepError):
+    """No step of the scheme is short enough."""
+
+
 def not_finite(problem: ConvectionDiffusionProblem, values: Limits, t: float) -> StepError:
     """Collective. The error for a stage that gave NaN or infinity from u in `values`."""
     try:

@@ -77,6 +77,14 @@ def sizes(mass: Mass, values: np.ndarray) -> Sizes:
     return Sizes(unit * math.hypot(mean, variation), unit * variation)
 
 
+def relative_change(mass: Mass, before: np.ndarray, after: np.ndarray) -> float:
+    """Collective. The larger of the change in u against u, and in its variation against that."""
+    size, change = sizes(mass, after), sizes(mass, after - before)
+    if not size.whole:
+        return float(change.whole > 0)
+    return max(change.whole / size.whole, change.variation / size.scale)
+
+
 def repair_size(mass: Mass, bounds: Limits, values: np.ndarray) -> float:
     """Collective. The size of the parts of the cell means that lie beyond the bounds."""
     if not bounds.any:

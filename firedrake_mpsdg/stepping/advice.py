@@ -1,14 +1,16 @@
 """Refuses a run that could never end, and tells the user when another scheme would be faster."""
 
 import numpy as np
-import ufl
 
 from ..errors import InputError, warn
-from ..pointwise.dependencies import depends_on, derivative, is_zero, nodes
+from ..pointwise.dependencies import depends_on, derivative, is_zero
 from ..problem.conditions import Neumann
+from ..schemes.explicit import Explicit
 from ..schemes.rkl import RKL2, is_symmetric
 from ..semidiscrete.stiffness import CONVECTION
 from ..stability.rough_steps import rough_steps
+from .candidates import suits_newton
+from .choice import Occasion
 from .evolution import Evolution
 from .relief import most_relief
 
@@ -25,13 +27,18 @@ _AS_STIFF = 10.0
 _FEW = 0.25
 
 
-def refuse_absurd_run(evolution: Evolution, t_end: float) -> None:
-    """Collective. Raise an error if not even the longest steps that may come can reach `t_end`."""
+def refuse_absurd_run(evolution: Evolution, t_end: float, horizon: float) -> None:
+    """Collective. Raise an error if not even the longest steps that may come can reach `t_end`.
+
+    `horizon` is the end of the whole run.
+    """
     options = evolution.options
     span = t_end - evolution.t
     if span <= _ABSURD_STEPS * (options.dt or 0.0):
         return
-    dt = options.dt or evolution.controller.longest_step()
+    dt = options.dt or evolution.choice.longest_step(
+        evolution.state, Occasion(t_end, horizon), evolution.proven
+    )
     if not options.dt and span > _ABSURD_STEPS * dt:
         dt *= most_relief(evolution.system, evolution.t, t_end)
     if span > _ABSURD_STEPS * dt:
@@ -47,7 +54,11 @@ def warn_of_many_steps(evolution: Evolution, t_end: float) -> None:
     options = evolution.options
     dt = evolution.controller.dt
     span = t_end - evolution.t
-    if options.explicit and not options.dt and span > _MANY_STEPS * dt:
+    may_change = evolution.choice.may_change(
+        evolution.state, Occasion(t_end, t_end), evolution.proven
+    )
+    explicit = isinstance(evolution.scheme, Explicit) and not may_change
+    if explicit and not options.dt and span > _MANY_STEPS * dt:
         warn(
             f"This run will take about {span / dt:.2g} steps of {dt:.3g} with "
             f"scheme={options.name!r}. {_advice(evolution, span)}".rstrip()
@@ -61,9 +72,13 @@ def _advice(evolution: Evolution, span: float) -> str:
     if options.dt and (options.name == "implicit" or steps <= _MANY_STEPS):
         return "Give a longer dt, or leave it out."
     sentences = [_stiffest_cells(evolution)]
-    if options.name != "implicit":
+    if options.automatic and options.name != "auto" and evolution.proven:
+        sentences.append(
+            "The default keeps to these steps since a theorem covers them; scheme='auto' does not."
+        )
+    if options.name not in ("implicit", "auto"):
         sentences.append(_other_schemes(evolution, steps))
-    if _may_settle(evolution) and _suits_newton(evolution):
+    if _may_settle(evolution) and suits_newton(evolution.problem):
         sentences.append("If only the steady state matters, call run_to_steady_state().")
     return " ".join(filter(None, sentences))
 
@@ -93,7 +108,7 @@ def _other_schemes(evolution: Evolution, steps: float) -> str:
         and is_symmetric(RKL2.suited(system.method))
     )
     names = []
-    if _suits_newton(evolution):
+    if suits_newton(problem):
         names.append("implicit")
     if rkl_helps:
         names.append("rkl2")
@@ -106,16 +121,6 @@ def _other_schemes(evolution: Evolution, steps: float) -> str:
     if _AS_STIFF * rates[CONVECTION] > rates.sum():
         return f"Convection sets this step; if the solution changes slowly, use {choice}."
     return f"Use {choice}, whose steps follow the solution."
-
-
-def _suits_newton(evolution: Evolution) -> bool:
-    """Not if a condition on u switches a source or an inflow: a stage may then have no solution."""
-    problem = evolution.problem
-    inflows = [wall.inflow for wall in problem.bcs if isinstance(wall, Neumann)]
-    return not any(
-        isinstance(node, ufl.classes.Condition) and depends_on(node, problem.u)
-        for node in nodes(problem.source, *inflows)
-    )
 
 
 def _may_settle(evolution: Evolution) -> bool:

@@ -11,9 +11,14 @@ from ..bounds.underflow import TINY
 from ..errors import real
 from ..events import logged
 from ..pointwise.dependencies import Watch, is_zero
+from ..schemes.base import Scheme
+from ..semidiscrete.failures import Unsuited
 from ..semidiscrete.state import State
 from ..semidiscrete.system import System
+from .auto import FIRST
 from .budget_check import ROUNDING_MASS, BudgetCheck, turned_back
+from .choice import Occasion
+from .controllers.base import TimeController
 from .loop import advance
 from .options import TimeOptions
 from .pace import Pace
@@ -51,10 +56,12 @@ class Evolution:
         self._forced = problem.depends_on_time or not is_zero(problem.source)
         self._watch = Watch(problem.inputs(), system.cells.comm)
         self._pace = Pace(system)
-        self.scheme, self.controller = options.make(system)
+        self.choice = options.make(system)
+        # Whether the user has assigned to anything since the last step.
+        self._assigned = False
         self.state = system.initial_state(self.start)
         self.ledger = Ledger(np.zeros_like(system.operator.inflows))
-        self.controller.size_up(self.state, self.ledger)
+        self.choice.size_up(self.state, self.ledger)
         self.initial_mass = system.enforcer.survey(self.state.values).mass
         self._budget = BudgetCheck(system, self.state)
         self.publish()
@@ -62,6 +69,19 @@ class Evolution:
     @property
     def t(self) -> float:
         return self.state.t
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.choice.scheme
+
+    @property
+    def controller(self) -> TimeController:
+        return self.choice.controller
+
+    @property
+    def dt(self) -> float:
+        """The step in force."""
+        return self.options.dt or self.choice.step_in_force(self.t)
 
     @property
     def why_not_proven(self) -> str | None:
@@ -93,6 +113,7 @@ class Evolution:
         assigned = system.cells.any(not np.array_equal(problem.u.dat.data_ro, self._published))
         if not (changes or assigned or t != self.t):
             return
+        self._assigned = True
         if assigned or changes.touch(system.weight_inputs):
             before = self._mass()
             try:
@@ -108,7 +129,7 @@ class Evolution:
             system.notice(changes, t)
             self._go_on_from(system.moved_to(self.state, t), bool(changes))
         self._watch.accept()
-        self.controller.size_up(self.state, self.ledger)
+        self.choice.size_up(self.state, self.ledger)
 
     def _go_on_from(self, state: State, new_data: bool) -> None:
         if state.t != self.t:
@@ -120,41 +141,68 @@ class Evolution:
             self._published = self.problem.nodal.unknowns(self.problem.u, state.values.owned)
 
     @logged("MPSStep")
-    def step(self, t_end: float = math.inf, horizon: float = math.inf) -> None:
-        """Collective. One step, to `t_end` at the latest, in a run that ends at `horizon`."""
-        if self._is_tiny():
-            with self.system.limiter.underflow.gradual():
-                self._step(t_end, horizon)
+    def step(
+        self, t_end: float = math.inf, horizon: float = math.inf, watched: bool = False
+    ) -> None:
+        """Collective. One step, to `t_end` at the latest, in a run that ends at `horizon`.
+
+        `watched` says that the user looks at each step of that run.
+        """
+        if self.options.automatic and self.options.dt:
+            # The user's step is then a stretch of automatic ones.
+            given = Stretch(self.t, t_end - self.t, t_end)
+            t_end = given.step(given.landing(self.options.dt)).end
+            while self.t < t_end:
+                self._step(Occasion(t_end, t_end if horizon == math.inf else horizon))
         else:
-            self._step(t_end, horizon)
+            self._step(Occasion(t_end, horizon, watched, watched and self._assigned))
+        self.steps += 1
+        self._assigned = False
 
     def _is_tiny(self) -> bool:
         """Whether flushing subnormal numbers to zero would lose mass."""
         low, high = self.state.extent
         return max(-low, high) < TINY
 
-    def _step(self, t_end: float, horizon: float) -> None:
-        system, controller, start = self.system, self.controller, self.state
-        controller.begin(start, self._stretch(t_end, horizon))
-        system.enforcer.follow(start.values, start.extent)
-        end, gained = advance(system, self.scheme, controller, start, self.ledger)
-        if gained.mass_without_room:
-            gained = turned_back(system, start, end, gained)
-        self._budget.accept(start, end, gained)
-        self.state = end
-        self.ledger += gained
-        self.steps += 1
-        self._first_unproven = self._first_unproven or controller.why_not_proven
+    @property
+    def proven(self) -> bool:
+        """Whether a theorem covers the steps so far, and the explicit one in force."""
+        return not (self._first_unproven or self.controller.why_not_proven)
 
-    def _stretch(self, t_end: float, horizon: float) -> Stretch:
+    def _step(self, occasion: Occasion) -> None:
+        system, choice, start = self.system, self.choice, self.state
+        with system.limiter.underflow.gradual() if self._is_tiny() else nullcontext():
+            choice.choose(start, self.ledger, occasion, self.proven)
+            system.enforcer.follow(start.values, start.extent)
+            while True:
+                stretch = self._stretch(occasion)
+                choice.controller.begin(start, stretch)
+                try:
+                    end, gained = advance(
+                        system, choice.scheme, choice.controller, start, self.ledger
+                    )
+                    break
+                except Unsuited as failure:
+                    choice.give_way(failure, start, self.ledger)
+            if gained.mass_without_room:
+                gained = turned_back(system, start, end, gained)
+            self._budget.accept(start, end, gained)
+            self.state = end
+            self.ledger += gained
+            self._first_unproven = self._first_unproven or choice.controller.why_not_proven
+            choice.note(start, end, stretch)
+
+    def _stretch(self, occasion: Occasion) -> Stretch:
         """Collective. The time that is open to the next step."""
-        t = self.state.t
-        if self.options.dt or not self._forced:
+        t, t_end, horizon = self.state.t, occasion.end, occasion.horizon
+        options = self.options
+        traced = occasion.watched and options.automatic and self.scheme.name != FIRST
+        if (options.dt and not options.automatic) or not (self._forced or traced):
             return Stretch(t, t_end - t, t_end)
         longest = (horizon - min(self.start, t)) / _FEWEST_STEPS
         dt = min(self.controller.dt, longest)
         stretch = self._pace.stretch(t, dt, t_end, (self.start, horizon))
-        return stretch._replace(longest=min(stretch.longest, longest))
+        return stretch._replace(longest=min(stretch.longest, longest), traced=traced)
 
     def settle(self, rtol: float, atol: float, max_steps: int) -> SteadyState:
         """Collective. Go to the steady state. t stays; the change in mass counts as assigned."""
@@ -169,7 +217,7 @@ class Evolution:
         self.assigned_mass += system.mass.total(end.values.owned - start.values.owned)
         self._first_unproven = self._first_unproven or "no theorem covers a steady solve"
         self._budget = BudgetCheck(system, end)
-        self.controller.size_up(end, self.ledger)
+        self.choice.size_up(end, self.ledger)
         return outcome
 
     def memory(self) -> dict[str, Any]:
@@ -194,7 +242,8 @@ class Evolution:
             "walls": {str(c.names): x for c, x in zip(self.problem.bcs, walls, strict=True)},
             "pace": self._pace.memory(),
             "system": self.system.memory(self.state, ledger),
-            "integrator": self.scheme.memory() | self.controller.memory(),
+            "integrator": self.choice.memory(),
+            "schemes": self.choice.tally(),
         }
 
     def restore(self, memory: dict[str, Any]) -> None:
@@ -222,8 +271,9 @@ class Evolution:
         self.assigned_mass = memory["assigned_mass"] + gained + sum(walls.values())
         if "integrator" in memory:
             self._pace.restore(memory["pace"])
-            self.scheme.restore(memory["integrator"])
-            self.controller.restore(memory["integrator"])
-        self.controller.size_up(self.state, self.ledger)
+            self.choice.restore(memory["integrator"], self.state, self.ledger)
+        if "schemes" in memory:
+            self.choice.restore_tally(memory["schemes"])
+        self.choice.size_up(self.state, self.ledger)
         self._budget = BudgetCheck(system, self.state)
         self.publish()

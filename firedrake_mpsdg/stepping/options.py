@@ -4,12 +4,15 @@ from collections.abc import Mapping
 from typing import Any
 
 from ..errors import InputError, one_of, real
-from ..schemes.base import Scheme, SchemeOptions, Tolerance
+from ..schemes.base import SchemeOptions, Tolerance
 from ..schemes.explicit import Explicit
 from ..schemes.registry import SCHEMES
+from ..schemes.rkl import RKL2
 from ..schemes.solver_options import check_solver_choices
 from ..semidiscrete.system import USUAL_SLACK, System
-from .controllers.base import TimeController
+from ..space.ddg import DDG
+from .auto import FIRST, Auto
+from .choice import Choice
 from .controllers.by_error import ByError
 from .controllers.by_stability import ByStability
 from .controllers.in_pieces import InPieces
@@ -32,17 +35,19 @@ class TimeOptions:
 
     Attributes
     ----------
-    family : type
-        The class of the scheme.
+    name : str
+        That of the scheme, or of the one that a default run starts with.
+    automatic : bool
+        Whether the scheme is chosen, and may change.
     explicit : bool
-        Whether stability sets the step, and a theorem may cover it.
+        Whether the user has asked for steps that stability sets, which a theorem may cover.
     slack : float
         What the `System` should be made with.
     """
 
     def __init__(
         self,
-        name: str,
+        name: str | None,
         dt: float | None,
         prove: bool,
         rtol: float | None,
@@ -50,13 +55,17 @@ class TimeOptions:
         solver_parameters: Mapping[str, Any] | None,
         options_prefix: str | None,
     ) -> None:
-        self.name = one_of("scheme", name, SCHEMES)
-        self.family = SCHEMES[name]
-        self.explicit = issubclass(self.family, Explicit)
+        self.name = FIRST if name is None else one_of("scheme", name, ["auto", *SCHEMES])
         self.dt = None if dt is None else real("dt", dt, positive=True)
         self.prove = prove
+        if prove and self.name == "auto":
+            self.name = FIRST
+        self.automatic = self.name == "auto" or (name is None and not (self.dt or prove))
+        self._family = SCHEMES.get(self.name, RKL2)
+        self.explicit = not self.automatic and issubclass(self._family, Explicit)
         self.slack = _TIGHT_SLACK if self.explicit and self.dt else USUAL_SLACK
-        self.for_scheme = SchemeOptions(name, solver_parameters, options_prefix)
+        self.for_scheme = SchemeOptions(self.name, solver_parameters, options_prefix)
+        self._tolerance_given = rtol is not None or atol is not None
         self._tolerance = Tolerance(
             DEFAULT_RTOL if rtol is None else checked_tolerance("rtol", rtol),
             0.0 if atol is None else checked_tolerance("atol", atol),
@@ -67,12 +76,13 @@ class TimeOptions:
                 f"No theorem covers scheme={name!r}, whose bounds rest on the repair of cell "
                 "means. Leave prove out, or use an SSP scheme such as 'ssprk33'."
             )
-        if rtol is not None or atol is not None:
+        if self._tolerance_given:
             self._check_tolerance()
-        if (solver_parameters or options_prefix) and not self.family.solves_equations:
+        solves = self.automatic or self._family.solves_equations
+        if (solver_parameters or options_prefix) and not solves:
             raise InputError(
-                f"scheme={name!r} solves no equations, so solver_parameters and options_prefix "
-                "would do nothing. Leave them out, or use scheme='implicit'."
+                f"scheme={self.name!r} solves no equations, so solver_parameters and "
+                "options_prefix would do nothing. Leave them out, or use scheme='implicit'."
             )
 
     def _check_tolerance(self) -> None:
@@ -81,7 +91,7 @@ class TimeOptions:
                 f"scheme={self.name!r} takes its step from stability, so rtol and atol would do "
                 "nothing. Leave them out, or use scheme='implicit' or 'rkl2'."
             )
-        if self.dt:
+        if self.dt and not self.automatic:
             raise InputError(
                 "dt fixes the step, and rtol and atol choose it. Give one or the other."
             )
@@ -91,11 +101,18 @@ class TimeOptions:
                 f"least {_LEAST_RTOL:g}, or an atol."
             )
 
-    def make(self, system: System) -> tuple[Scheme, TimeController]:
+    def suited(self, method: DDG) -> DDG:
+        """The spatial method to start with, if the user asks for this one."""
+        return self._family.suited(method)
+
+    def make(self, system: System) -> Choice:
         """Collective."""
-        scheme = self.family(system, self.for_scheme)
+        if self.automatic:
+            tolerance = self._tolerance if self._tolerance_given else None
+            return Auto(system, self.for_scheme, tolerance, sparing=self.name != "auto")
+        scheme = self._family(system, self.for_scheme)
         if isinstance(scheme, Explicit):
-            return scheme, ByStability(system, scheme, self.dt, self.prove)
+            return Choice(scheme, ByStability(system, scheme, self.dt, self.prove))
         if self.dt:
-            return scheme, InPieces(system, scheme, self.dt)
-        return scheme, ByError(system, scheme, self._tolerance)
+            return Choice(scheme, InPieces(system, scheme, self.dt))
+        return Choice(scheme, ByError(system, scheme, self._tolerance))

@@ -24,12 +24,15 @@ class Stretch(NamedTuple):
         The time after a step that covers all of it. That is `start` + `length`, to rounding.
     longest
         The longest automatic step that follows the data.
+    traced
+        Whether the user follows the solution by its steps, so that `longest` binds them all.
     """
 
     start: float
     length: float
     end: float
     longest: float = math.inf
+    traced: bool = False
 
     def landing(self, dt: float) -> float:
         """`dt`, or the whole length if that is less or hardly more."""

@@ -5,15 +5,16 @@ from typing import Any
 
 from ...errors import StepError
 from ...schemes.base import Scheme, Step, Tolerance
-from ...semidiscrete.failures import Outgrown, Rejected
+from ...semidiscrete.failures import Outgrown, Rejected, Stuck
 from ...semidiscrete.norms import repair_size, rms
 from ...semidiscrete.ready import Ready, Window
 from ...semidiscrete.state import Attempt, State
 from ...semidiscrete.system import System
 from ...stability.rounding import on_grid
+from ..accuracy import MeshAccuracy
 from ..stretch import LANDING, Stretch
 from .base import MOST_ATTEMPTS
-from .long_steps import LONGEST, PER_OCTAVE, LongSteps
+from .long_steps import DEFAULT_RTOL, LONGEST, PER_OCTAVE, LongSteps
 
 #: A step aims at this part of the length that would just meet the tolerance.
 _SAFETY = 0.85
@@ -57,18 +58,39 @@ class _Inaccurate(Rejected):
 
 
 class ByError(LongSteps):
-    """It keeps three lengths apart: `dt`, the `_wanted` that retreats cut, and `_trial`."""
+    """It keeps three lengths apart: `dt`, the `_wanted` that retreats cut, and `_trial`.
 
-    def __init__(self, system: System, scheme: Scheme, tolerance: Tolerance) -> None:
+    Parameters
+    ----------
+    accuracy
+        If given, it sets the relative tolerance, from the mesh's own error.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        scheme: Scheme,
+        tolerance: Tolerance,
+        accuracy: MeshAccuracy | None = None,
+    ) -> None:
         super().__init__(system, scheme, math.inf)
         self._tolerance = tolerance
+        self._accuracy = accuracy
         self._growth = FASTEST
         self._unresolved = 0
 
+    def take_over(self, dt: float) -> None:
+        """Go on where another scheme left off, with a step of about `dt`."""
+        self.dt = on_grid(dt, PER_OCTAVE) if dt < math.inf else dt
+        self._growth = FASTEST
+
     def begin(self, state: State, stretch: Stretch) -> None:
         super().begin(state, stretch)
+        if self._accuracy:
+            self._tolerance = self._tolerance._replace(rtol=self._accuracy.rtol(state))
         # An error estimate cannot see a pulse in the data that falls between its stages.
-        longest = stretch.longest if self._system.problem.depends_on_time else math.inf
+        paced = stretch.traced or self._system.problem.depends_on_time
+        longest = stretch.longest if paced else math.inf
         self._now = stretch.start
         self._shortest = _RESOLUTION * math.ulp(stretch.start)
         self._wanted = max(min(self.dt, longest), self._shortest)
@@ -98,11 +120,18 @@ class ByError(LongSteps):
         mass, tolerance = self._system.mass, self._tolerance
         values = attempt.state.values.owned
         size = tolerance.size(mass, values)
-        error = self._own_error(start, attempt)
-        if ready.limit:
-            error = max(error, repair_size(mass, ready.bounds, values) / _REPAIR)
-        ratio = error / max(tolerance.allowed(size), _SMALLEST)
-        self._factor = _SAFETY / max(ratio, _LEAST_RATIO) ** (1 / self._scheme.error_order)
+        allowed = for_repair = tolerance.allowed(size)
+        order = self._scheme.error_order
+        if self._accuracy:
+            for_repair = max(allowed, DEFAULT_RTOL * size)
+            if self._scheme.errors_add_up:
+                allowed *= self._accuracy.share(start, attempt.state, size)
+                order -= 1
+        ratio = self._own_error(start, attempt) / max(allowed, _SMALLEST)
+        if ready.limit and not self._scheme.exact:
+            repair = repair_size(mass, ready.bounds, values) / _REPAIR
+            ratio = max(ratio, repair / max(for_repair, _SMALLEST))
+        self._factor = _SAFETY / max(ratio, _LEAST_RATIO) ** (1 / order)
         if ratio <= 1:
             self._overlook(_NEGLIGIBLE * size)
             self._unresolved = 0
@@ -150,7 +179,7 @@ class ByError(LongSteps):
             self._tolerance = self._tolerance._replace(least_size=size)
 
     def _out_of_reach(self) -> StepError:
-        return StepError(
+        return Stuck(
             f"At t = {self._now:.6g} no step down to {self._trial:.3g} meets the tolerance. The "
             "solution may blow up; if not, give a larger rtol or atol, or start from a smaller t."
         )

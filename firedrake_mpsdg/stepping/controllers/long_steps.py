@@ -5,7 +5,7 @@ import math
 from ...bounds.ledger import Ledger
 from ...errors import StepError
 from ...schemes.base import Scheme
-from ...semidiscrete.failures import NotFinite, Outgrown, Rejected, not_finite
+from ...semidiscrete.failures import NotFinite, Outgrown, Rejected, Stuck, not_finite
 from ...semidiscrete.norms import rms, sizes
 from ...semidiscrete.ready import Ready, Window
 from ...semidiscrete.state import Attempt, State
@@ -132,7 +132,7 @@ class LongSteps(TimeController):
         if isinstance(failure, NotFinite):
             values = self._system.bounds.clip(self._extent)
             return not_finite(self._system.problem, values, self._now + self._trial)
-        return StepError(
+        return Stuck(
             f"The step from t = {self._now:.6g} failed even when cut to {self._trial:.3g}: "
             f"{failure}. {self._scheme.remedy}"
         )

@@ -1,0 +1,110 @@
+"""Steps of a linear problem that does not depend on t, by a Chebyshev series of the exponential.
+
+With the spectrum of L' in [−λ, 0], the stages y(j + 1) = 2 y(j) − y(j − 1) + 4 L(y(j)) / λ are
+Chebyshev's polynomials applied to u. The solution after a time dt is Σ c(j) y(j), where
+c(j) = 2 exp(−z) I(j, z) for z = λ dt / 2 (Tal-Ezer, doi:10.1137/0726001). So a step of any length
+is exact to a tolerance ε after about √(λ dt ln(1/ε)) stages.
+"""
+
+import math
+
+import numpy as np
+from scipy.linalg.blas import daxpy
+from scipy.special import ive
+
+from ..semidiscrete.balance import close_budget
+from ..semidiscrete.failures import NotFinite
+from ..semidiscrete.norms import rms
+from ..semidiscrete.ready import Ready
+from ..semidiscrete.state import Attempt, State
+from ..semidiscrete.system import System
+from .base import Scheme, SchemeOptions, Step
+from .rkl import EulerLimit
+
+#: Rounding grows a little faster than the number of stages, and with so many it nears 1e-10.
+_MOST = 4096
+#: ln(1/ε) for a usual tolerance, and for one at which the series has reached rounding.
+_USUAL_DIGITS = 14.0
+_ALL_DIGITS = 40.0
+#: The series ends at this part of the tolerance, which costs a sixth more stages. The tolerance
+#: follows the state, and a long step may leave that much smoother.
+_OF_TOLERANCE = 0.01
+#: Its error is looked at after so many stages, since that costs about two.
+_BETWEEN_LOOKS = 8
+#: The terms that a series has besides the √ above, which is for large z.
+_EXTRA_TERMS = 8
+#: A stage that is further from the start than this many times what a stable one can be, has grown.
+_UNSTABLE = 1e3
+
+
+def stage_count(euler_steps: float, digits: float = _USUAL_DIGITS) -> int:
+    """The stages for a step of so many forward Euler steps, each of which is 2/λ."""
+    return math.ceil(math.sqrt(2 * euler_steps * digits)) + _EXTRA_TERMS
+
+
+#: The longest step, in forward Euler steps.
+LONGEST = _MOST**2 / (2 * _USUAL_DIGITS)
+
+
+class Chebyshev(Scheme):
+    """The spectrum must be real. Any other mode shows in the error, and shortens the steps."""
+
+    fractions = (0.0, 1.0)
+    stiff_response = 0.0
+    exact = True
+
+    def __init__(self, system: System, options: SchemeOptions, euler: EulerLimit) -> None:
+        super().__init__(system, options)
+        self._euler = euler
+        self._stages = [system.operator.new_state() for _ in range(3)]
+
+    def stable_step(self, ready: Ready, wanted: float) -> float:
+        self._euler.limit.update(ready)
+        return self.longest_step()
+
+    def longest_step(self) -> float:
+        return LONGEST * self._euler.step
+
+    def attempt(self, ready: Ready, state: State, step: Step) -> Attempt:
+        assert step.tolerance
+        operator, start = ready.operator, state.values
+        # A wider range than the spectrum does no harm, and stays finite if nothing is stiff.
+        euler = min(self._euler.step, step.dt)
+        z = step.dt / euler
+        weights = 2 * ive(np.arange(1, stage_count(z, _ALL_DIGITS) + _EXTRA_TERMS), z)
+        tails = np.cumsum(weights[::-1])[::-1] - weights
+        out = ready.pool.spare()
+        # Σ c(j) (y(j) − u), so that a constant stays exactly constant.
+        change = np.zeros(start.owned.shape)
+        moved = np.empty_like(change)
+        gains = gained = gained_before = np.zeros_like(operator.inflows)
+        before = y = start
+        first_move = 0.0
+        for j, weight in enumerate(weights):
+            new = self._stages[j % len(self._stages)]
+            factor = 2 * euler if j else euler
+            operator.stage(new, y, step.start, factor, [(-1.0, before)] if j else [])
+            self.stages += 1
+            gained, gained_before = 2 * gained - gained_before + factor * operator.inflows, gained
+            gains = gains + weight * gained
+            before, y = y, new
+            with np.errstate(all="ignore"):
+                np.subtract(y.owned, start.owned, out=moved)
+            if moved.size:
+                daxpy(moved.ravel(), change.ravel(), a=weight)
+            first_move = first_move if j else rms(operator.mass, moved)
+            due = tails[j] < step.tolerance.rtol and j % _BETWEEN_LOOKS == 0
+            if due or j + 1 == len(weights):
+                size = rms(operator.mass, moved)
+                # A stable stage has moved by at most (j + 1)² times the first.
+                if not size <= _UNSTABLE * (j + 1) ** 2 * first_move:
+                    raise NotFinite("a stage is not finite")
+                # The rest of the series, as if its stages were all the last.
+                np.add(start.owned, change + tails[j] * moved, out=out.owned)
+                error = max(tails[j], np.finfo(float).eps) * size
+                reached = step.tolerance.size(operator.mass, out.owned)
+                if error <= _OF_TOLERANCE * step.tolerance.allowed(reached):
+                    break
+        gains += tails[j] * gained
+        close_budget(ready, start, out, gains)
+        return ready.bare_attempt(out, step.end, gains, error)

@@ -1,0 +1,70 @@
+"""What the parts of a step cost, as the sizes of the problem suggest.
+
+No clock is read and only global counts enter, so every choice that rests on these is the same on
+any machine and any number of ranks. The unit is about a nanosecond of one core of 2020. The
+factors were fitted to meshes of 600 to 70,000 unknowns, and are good to a factor of two.
+"""
+
+from typing import NamedTuple
+
+from ..schemes.jacobian import is_nonlinear
+from ..semidiscrete.system import System
+
+#: A stage, for each unknown and by dimension, and Python's part of it.
+_SWEEP = {1: 6.0, 2: 10.0, 3: 25.0}
+_CALL = 2e4
+#: A nonlinear kernel takes this many times as long, and Firedrake's assembly the second.
+_IF_NONLINEAR = 1.6
+_IF_ASSEMBLED = 10.0
+#: Estimating the error and enforcing the bounds after a long step: for each unknown, and at least.
+_LONG_STEP = 100.0
+_LONG_CALLS = 7e5
+#: Python's and PETSc's part of a linear solve.
+_SOLVE_CALLS = 4e5
+#: A probe of the Jacobian costs so many stages, and each entry of a row takes so many probes.
+_PROBE = 2.0
+_COLOURS = 2.0
+#: For N unknowns, nested dissection takes about factor × N^power to factorise, and the last number
+#: times N to solve.
+_DIRECT = {1: (100.0, 1.0, 60.0), 2: (80.0, 1.5, 500.0), 3: (6.0, 2.0, 1500.0)}
+#: Setting up multigrid, and a solve with it, for each entry of the matrix.
+_MULTIGRID = (60.0, 60.0)
+#: The solves that one matrix mostly serves, in a linear problem and in Newton's method.
+SOLVES_A_MATRIX = {False: 60, True: 20}
+
+
+class Prices(NamedTuple):
+    """The cost of each part. `solver` is the cheaper preconditioner, "lu" or "mg"."""
+
+    stage: float
+    long_step: float
+    jacobian: float
+    matrix: float
+    solve: float
+    solver: str
+
+
+def prices_for(system: System) -> Prices:
+    """Collective."""
+    cells = system.cells
+    unknowns = cells.sum(cells.count) * cells.nodes
+    nonlinear = is_nonlinear(system)
+    sweep = _SWEEP[cells.dim] * unknowns * (_IF_NONLINEAR if nonlinear else 1)
+    stage = (_CALL + sweep) * (1 if system.operator.name == "tuned" else _IF_ASSEMBLED)
+    row = cells.nodes * (1 + cells.element.face_count)
+    factor, power, substitution = _DIRECT[cells.dim]
+    solvers = {
+        "lu": (factor * unknowns**power, substitution * unknowns),
+        "mg": (_MULTIGRID[0] * row * unknowns, _MULTIGRID[1] * row * unknowns),
+    }
+    solves = SOLVES_A_MATRIX[nonlinear or system.stiffness.changes_in_time]
+    solver = min(solvers, key=lambda name: solvers[name][0] + solves * solvers[name][1])
+    matrix, solve = solvers[solver]
+    return Prices(
+        stage=stage,
+        long_step=_LONG_CALLS + _LONG_STEP * unknowns,
+        jacobian=_PROBE * _COLOURS * row * stage,
+        matrix=matrix,
+        solve=_SOLVE_CALLS + solve + 2 * stage,
+        solver=solver,
+    )
