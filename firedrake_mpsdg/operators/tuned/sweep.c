@@ -17,6 +17,13 @@ enum { HAS_RESIDUAL = 1, HAS_U = 2 };
  * comes sooner than main memory answers. */
 enum { LEAD = 256 };
 
+/* A call costs a twentieth of a small kernel's time. Large ones compile sooner by themselves. */
+#if NODES <= 9
+#define PHASE INLINE
+#else
+#define PHASE static __attribute__((noinline))
+#endif
+
 struct batch {
   int32_t kind, data, frame[2], count, run, place[2], cell[2][LANES];
 };
@@ -119,8 +126,7 @@ INLINE struct view in_workspace(const struct plan *plan, const struct batch *bat
   return (struct view){u, u + NODES * plan->columns, plan->row[batch->frame[side]]};
 }
 
-static __attribute__((noinline)) void
-open_group(const struct plan *plan, const struct batch *batch, const double *y, vec *total) {
+PHASE void open_group(const struct plan *plan, const struct batch *batch, const double *y, vec *total) {
   double *column = plan->workspace + batch->place[0];
   const size_t columns = plan->columns;
   vec u[NODES];
@@ -169,7 +175,7 @@ scatter(const struct plan *plan, const struct batch *batch, int side, const vec 
 
 /* A whole run is read and written in place. Other batches go through the same code, in `loose`. */
 #define VISIT(k, sides, size, account, vanishes)                                             \
-  static __attribute__((noinline)) void visit_##k(                                           \
+  PHASE void visit_##k(                                                                      \
       const struct plan *plan, const struct batch *batch, const double *y, vec *totals) {    \
     vec loose[sides][2 * NODES];                                                             \
     struct view view[sides];                                                                 \
