@@ -39,6 +39,8 @@ def _tableau() -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
 GAMMA, TIMES, BUTCHER, ERROR_WEIGHTS = _tableau()
 #: Newton's error may be this part of a chosen step's tolerance, so that it hardly adds to it.
 _OF_TOLERANCE = 0.03
+#: Below this relative tolerance that part shrinks as the steps do, since Newton's errors add up.
+_FINE = 1e-4
 #: In a given step it may be this part of the last one's estimated error, which may since have
 #: fallen, and at most the second number times the size of u.
 _OF_LAST_ERROR = 0.003
@@ -119,7 +121,8 @@ class Implicit(Scheme):
         size = sizes(self._mass, u).scale
         size = size or _SIZE_FROM_ZERO * (ready.valid_range.size or rms(self._mass, slope))
         if tolerance:
-            allowed = _OF_TOLERANCE * tolerance.allowed(tolerance.size(self._mass, u))
+            part = _OF_TOLERANCE * min((tolerance.rtol or _FINE) / _FINE, 1.0) ** (1 / 3)
+            allowed = part * tolerance.allowed(tolerance.size(self._mass, u))
         else:
             allowed = min(_OF_LAST_ERROR * self._last_error, _MOST * size)
         return max(allowed, _LEAST * size)

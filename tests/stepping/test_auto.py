@@ -37,7 +37,7 @@ def heated_wall(u, x, t):
 def pressing(u, x, t):
     """Nonlinear, with the source that keeps the solution of `cooling`."""
     exact = 2 + fd.exp(-(np.pi**2) * t) * fd.cos(np.pi * x)
-    source = -u * fd.inner(fd.grad(exact), fd.grad(exact)) / exact + (u - 1) * np.pi**2 * (u - 2)
+    source = -(np.pi**2) * (exact - 2) - fd.div(exact * fd.grad(exact))
     return ConvectionDiffusionProblem(u, diffusivity=u, source=source, t=t, initial=exact), exact
 
 
