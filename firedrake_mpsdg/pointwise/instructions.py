@@ -30,6 +30,7 @@ _REGISTER = 192
 # Where an operand is held, and the lists of what is known of each site; as in `interpreter.c`.
 REGISTERS, KEPT, NUMBERS = range(3)
 _PLACES = 4
+_WORDS = 15  # in `struct instruction`
 SITE, CELL, FRAME, FIREDRAKE_FRAME, KIND, ZERO, LISTS = range(7)
 
 #: The doubles in a cache line, which has 64 bytes.
@@ -67,7 +68,7 @@ def interpreter(cells: Cells) -> Callable[[int], None]:
     return cells.cached("interpreter", load)
 
 
-@dataclass(eq=False, frozen=True)
+@dataclass(eq=False, slots=True)
 class Value:
     """Some rows of values for a block. In `REGISTERS`, `assemble` finds it a place."""
 
@@ -80,7 +81,7 @@ class Value:
 Operand = tuple[Value, int]
 
 
-@dataclass
+@dataclass(slots=True)
 class Instruction:
     """`struct instruction`. For a store, `out` is the number of the result."""
 
@@ -108,7 +109,7 @@ def assemble(once: list[Instruction], each_case: list[Instruction]) -> tuple[np.
     offsets: dict[Value, int] = {}
     used = 0
     lasting: set[Value] = set()
-    rows = []
+    words: list[int] = []
     for k, each in enumerate(instructions):
         if isinstance(each.out, int):
             out = each.out
@@ -130,12 +131,11 @@ def assemble(once: list[Instruction], each_case: list[Instruction]) -> tuple[np.
             if value.place == REGISTERS and last_use.get(value) == k and not needed:
                 free[value.size].append(offsets[value])
                 del last_use[value]
-        arrays = each.source, each.nodes, each.order, each.table
-        rows.append(
-            [
-                *(*operands, _CODES[each.operation], out, each.rows, each.columns),
-                *(each.row_list, each.table_list, each.width, each.stride),
-                *[0 if array is None else array.ctypes.data for array in arrays],
-            ]
-        )
-    return np.array(rows, dtype=np.int64), used
+        words += *operands, _CODES[each.operation], out, each.rows, each.columns
+        words += each.row_list, each.table_list, each.width, each.stride
+        if each.order is None and each.table is None:
+            words += 0, 0, 0, 0
+        else:
+            arrays = each.source, each.nodes, each.order, each.table
+            words += [0 if array is None else array.ctypes.data for array in arrays]
+    return np.array(words, dtype=np.int64).reshape(len(instructions), _WORDS), used

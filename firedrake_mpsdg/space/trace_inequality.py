@@ -8,6 +8,7 @@ import numpy as np
 import ufl
 
 from ..element.points import Rule
+from ..pointwise.distinct import distinct_rows
 from ..pointwise.sampler import Factors, Map, over_points
 from ..pointwise.symbols import Symbol, largest_size
 from ..problem.problem import ConvectionDiffusionProblem
@@ -141,13 +142,7 @@ class TraceInequality:
         if not (self._repeats and cells.count):
             return every, every
         offsets = cells.shapes.offsets[: cells.count].reshape(cells.count, -1)
-        data = np.hstack([offsets, *on_faces])
-        # A mix of each row's bits, in integers that wrap round, tells the rows apart.
-        mix = np.random.default_rng(0).integers(2**63, size=data.shape[1], dtype=np.uint64)
-        bits = data.view(np.uint64)
-        names = (bits ^ (bits >> np.uint64(29))) @ (mix | np.uint64(1))
-        _, chosen, same_as = np.unique(names, return_index=True, return_inverse=True)
-        return (chosen, same_as) if np.array_equal(data[chosen][same_as], data) else (every, every)
+        return distinct_rows(np.hstack([offsets, *on_faces]))
 
     def _extra_energy(
         self, on_edges: np.ndarray, metric: np.ndarray, trace: np.ndarray, rows: np.ndarray

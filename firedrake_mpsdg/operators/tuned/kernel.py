@@ -61,6 +61,8 @@ class Kernel:
         for field in source.fields:
             if source.changes(field):
                 raise Unsupported(f"{type(field).__name__} of u or t")
+        #: Those of them that vary from site to site.
+        self.fields = inputs(*source.fields)
         self._leaves = Leaves(cells, source, rule.at(sides > 0))
         keys = [node[1] for node in source.graph.nodes if node[0] == "leaf"]
         placed = any(key[0] == "x" and not any(key[3]) for key in keys)
@@ -82,6 +84,7 @@ class Kernel:
         self._evaluate_scalars = plan.graph.evaluator(plan.scalars)
         # The inputs that have changed so far, and a program for the values that they touch.
         self._moving = Changes()
+        self._filler: Program | None = None
         self._updater: Program | None = None
         self._updates = 0
         self._kept: np.ndarray | None = None
@@ -122,22 +125,42 @@ class Kernel:
         task = Evaluation(plan.graph, self._leaves, points, _split)
         return Program(task, [store for store in stores if store.node in wanted])
 
-    def values(self, sites: Sites, valid: np.ndarray, lanes: int) -> Iterator[np.ndarray]:
-        """Collective. The stored values, as [batch, value, lane], a few batches at a time."""
+    def ingredients(self, sites: Sites, valid: np.ndarray, lanes: int) -> Iterator[np.ndarray]:
+        """Collective. The leaves of the stored values, as [batch, value, lane], a few at a time."""
+        plan = self._plan
+        task = Evaluation(plan.graph, self._leaves, plan.points, _split)
+        nodes = plan.graph.nodes
+        placed = [n for n in plan.graph.needed(self.stored) if nodes[n][0] == "leaf"]
+        placed = [n for n in placed if task.is_placed(nodes[n][1])]
+        stores = [
+            Store("store_batches", node, k * plan.points, plan.points, 1)
+            for k, node in enumerate(placed)
+        ]
         self._leaves.load()
-        program = self._program(set(self.stored))
+        program = Program(task, stores)
         numbers = program.numbers(self._scalar)
         for start in range(0, len(sites), CHUNK):
             rows = slice(start, start + CHUNK)
-            out = np.empty((len(valid[rows]) // lanes, len(self.stored), lanes))
+            out = np.empty((len(valid[rows]) // lanes, len(placed) * plan.points, lanes))
             program.run(sites[rows], numbers, out, valid=valid[rows])
             yield out
         self._leaves.unload()
 
-    def update(self, changes: Changes, sites: Sites, valid: np.ndarray, pool: np.ndarray) -> None:
-        """Collective. Work out again those `values` in `pool` that depend on what has changed.
+    def fill(self, sites: Sites, valid: np.ndarray, pool: np.ndarray) -> None:
+        """Collective. Work out the stored values, as an array [batch, value, lane]."""
+        self._leaves.load()
+        self._filler = program = self._filler or self._program(set(self.stored))
+        numbers = program.numbers(self._scalar)
+        for start in range(0, len(sites), CHUNK):
+            rows = slice(start, start + CHUNK)
+            program.run(sites[rows], numbers, pool[start // pool.shape[2] :], valid=valid[rows])
+        self._leaves.unload()
+        self._updater = None
 
-        The sites must be the same at each call.
+    def update(self, changes: Changes, sites: Sites, valid: np.ndarray, pool: np.ndarray) -> None:
+        """Collective. Work out again those values in `pool` that depend on what has changed.
+
+        The sites must be those of the last `fill`.
         """
         self._leaves.load()
         moving = self._moving | Changes(item for item in self.inputs if changes.touch([item]))

@@ -3,7 +3,7 @@
 import ctypes
 import functools
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ from ..base import MOST_OTHERS, NO_SCREEN, Operator
 from ..c_source import c_source
 from .kernel import cheapest_kernel
 from .schedule import DATA, FINISH, Schedule
-from .storage import CHUNK, pack
+from .storage import CHUNK, shared_places
 
 #: In place of the number of suspects so far, this tells the sweep to begin a new stage.
 _AFRESH = -1
@@ -96,7 +96,10 @@ class TunedOperator(Operator):
         self._rows = len(schedule.table)
         #: For each entry of `data` that is out of date, what has changed.
         self._stale = {number: Changes() for number in range(len(self.data))}
-        self._updated_sites: dict[int, tuple[Sites, np.ndarray]] = {}
+        #: The kernels of which some batches, on some rank, share their data.
+        self._sharing: set[int] = set()
+        #: The sites in the lanes of a kernel's data, and which lanes count.
+        self._pool_sites: dict[int, tuple[Sites, np.ndarray]] = {}
 
     def _parts(self) -> list[_Part]:
         """The distinct integrands. The first is the sum of all those on cells."""
@@ -164,42 +167,79 @@ class TunedOperator(Operator):
         if changes.touch(self._weight_inputs):
             self._stale[len(self.kernels)] = Changes()
 
-    def _store(self, number: int) -> None:
-        """Collective. Work out a kernel's fixed data, or after the last one the inverse mass."""
-        self.data[number] = None
-        if number < len(self.kernels):
-            kernel = self.kernels[number]
-            size = len(kernel.stored)
-            shared = kernel.shared
-            rows, sites, valid = self._schedule.of_kind(number)
-            chunks = kernel.values(sites, valid, self.lanes)
-            scalars = kernel.scalars()
+    def _renew(self, number: int, changes: Changes) -> None:
+        """Collective. Bring a kernel's fixed data up to date, or after the last one M's inverse."""
+        if number == len(self.kernels):
+            self._store_inverse_mass()
+        elif self.data[number] is None:
+            self._store(number)
+        elif number in self._sharing and changes.touch(self.kernels[number].fields):
+            # Batches that were equal may no longer be.
+            self._store(number)
         else:
-            rows, sites, _ = self._schedule.of_kind(FINISH)
-            size = self.cells.nodes**2 if self.mass.dense else self.cells.nodes
-            shared = self.cells.shapes.repeat
-            parts = (sites.cells[0, k : k + CHUNK] for k in range(0, len(sites), CHUNK))
-            chunks = (
-                self.mass.inverse(part).reshape(-1, self.lanes, size).swapaxes(1, 2)
-                for part in parts
-            )
-            scalars = np.zeros(1)
-        pool, places = pack(chunks, len(rows), size, self.lanes, shared)
+            pool, scalars = self.data[number]
+            scalars[:] = self.kernels[number].scalars()
+            if number not in self._pool_sites:
+                _, sites, valid = self._schedule.of_kind(number)
+                self._pool_sites[number] = sites, valid
+            self.kernels[number].update(changes, *self._pool_sites[number], pool)
+
+    def _store(self, number: int) -> None:
+        """Collective. Work out all of a kernel's fixed data."""
+        self.data[number] = None
+        kernel = self.kernels[number]
+        lanes = self.lanes
+        rows, sites, valid = self._schedule.of_kind(number)
+        places = np.arange(len(rows))
+        if kernel.shared:
+            chosen, places = shared_places(kernel.ingredients(sites, valid, lanes), len(rows))
+            own = (lanes * chosen[:, None] + np.arange(lanes)).ravel()
+            sites = sites[own]
+            valid = valid[own]
+            self._sharing.discard(number)
+            self._pool_sites.pop(number, None)
+            if self.cells.any(len(chosen) < len(rows)):
+                self._sharing.add(number)
+                self._pool_sites[number] = sites, valid
+        pool = aligned(len(sites) // lanes, len(kernel.stored), lanes)
+        kernel.fill(sites, valid, pool)
+        self._hand_over(number, rows, places, pool, kernel.scalars())
+
+    def _store_inverse_mass(self) -> None:
+        number = len(self.kernels)
+        self.data[number] = None
+        rows, sites, _ = self._schedule.of_kind(FINISH)
+        size = self.cells.nodes**2 if self.mass.dense else self.cells.nodes
+        batches = sites.cells[0].reshape(-1, self.lanes)
+        step = CHUNK // self.lanes
+
+        def chunks(batches: np.ndarray) -> Iterator[np.ndarray]:
+            for first in range(0, len(batches), step):
+                inverse = self.mass.inverse(batches[first : first + step].ravel())
+                yield inverse.reshape(-1, self.lanes, size).swapaxes(1, 2)
+
+        chosen = places = np.arange(len(rows))
+        if self.cells.shapes.repeat:
+            chosen, places = shared_places(chunks(batches), len(rows))
+        pool = aligned(len(chosen), size, self.lanes)
+        for k, chunk in enumerate(chunks(batches[chosen])):
+            pool[k * step : (k + 1) * step] = chunk
+        self._hand_over(number, rows, places, pool, np.zeros(1))
+
+    def _hand_over(
+        self,
+        number: int,
+        rows: np.ndarray,
+        places: np.ndarray,
+        pool: np.ndarray,
+        scalars: np.ndarray,
+    ) -> None:
+        """Tell the sweep where the data are for some `rows` of its table."""
         self._schedule.table[rows, DATA] = places
         self.data[number] = pool, scalars
         # If most batches have data of their own, the sweep fetches the next one's ahead.
         streamed = 2 * len(pool) > len(rows)
         self._plan_data[number] = pool.ctypes.data, scalars.ctypes.data, streamed
-
-    def _update(self, number: int, changes: Changes) -> None:
-        """Collective. Work out some of a kernel's stored values again, where none are shared."""
-        kernel = self.kernels[number]
-        pool, scalars = self.data[number]
-        scalars[:] = kernel.scalars()
-        if number not in self._updated_sites:
-            _, sites, valid = self._schedule.of_kind(number)
-            self._updated_sites[number] = sites, valid * 1.0
-        kernel.update(changes, *self._updated_sites[number], pool)
 
     @logged("MPSStage")
     def stage(
@@ -216,10 +256,7 @@ class TunedOperator(Operator):
             self.refresh(self.space.at_time(time))
         while self._stale:
             number = min(self._stale)
-            if number < len(self.kernels) and self.data[number] and not self.kernels[number].shared:
-                self._update(number, self._stale[number])
-            else:
-                self._store(number)
+            self._renew(number, self._stale[number])
             del self._stale[number]
         weights = [0.0] * MOST_OTHERS
         addresses = [out.address, y.address] + [0] * MOST_OTHERS

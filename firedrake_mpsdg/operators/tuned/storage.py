@@ -1,37 +1,39 @@
-"""Fixed data in the layout that the sweep reads."""
+"""Which batches of sites can share one copy of their fixed data."""
 
 from collections.abc import Iterable
 
 import numpy as np
 
-from ...pointwise.instructions import aligned
+from ...pointwise.distinct import distinct_rows
 
 #: Sites whose data are worked out at once: a whole number of batches.
-CHUNK = 2048
+CHUNK = 8192
 #: Beyond this many different batches, sharing is given up.
 _MOST_SHARED = 1024
 
 
-def pack(
-    chunks: Iterable[np.ndarray], count: int, size: int, lanes: int, shared: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """From chunks [batch, value, lane] to a pool of them, and each batch's place in it.
+def shared_places(chunks: Iterable[np.ndarray], count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Some of `count` batches that stand for all, and for each batch the place of its own.
 
-    If `shared`, batches with equal data have one copy.
+    `chunks` are arrays [batch, ...] of all that a batch's data are made from.
     """
-    pool = aligned(count, size, lanes)
-    used = 0
-    places: list[int] = []
+    chosen: list[int] = []
+    places = []
     known: dict[bytes, int] = {}
-    for batches in chunks:
-        if not shared or len(known) > _MOST_SHARED:
-            pool[used : used + len(batches)] = batches
-            places += range(used, used + len(batches))
-            used += len(batches)
+    first = 0
+    for chunk in chunks:
+        if len(known) > _MOST_SHARED:
             continue
-        for batch in batches + 0.0:  # which turns -0 into 0
-            places.append(known.setdefault(batch.tobytes(), used))
-            if places[-1] == used:
-                pool[used] = batch
-                used += 1
-    return pool[:used], np.array(places, dtype=np.int32)
+        rows = chunk.reshape(len(chunk), -1)
+        own, same_as = distinct_rows(rows)
+        found = np.empty_like(own)
+        # In the order of the sweep, which reads ahead.
+        for k in np.argsort(own).tolist():
+            found[k] = known.setdefault((rows[own[k]] + 0.0).tobytes(), len(chosen))
+            if found[k] == len(chosen):
+                chosen.append(first + own[k])
+        places.append(found[same_as])
+        first += len(chunk)
+    if len(known) > _MOST_SHARED or not count:
+        return np.arange(count), np.arange(count)
+    return np.array(chosen), np.concatenate(places)
