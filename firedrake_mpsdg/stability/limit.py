@@ -72,19 +72,23 @@ class StabilityLimit:
         rates = self._system.stiffness.rates(ready.valid_range, ready.times)
         worst = rates.cells.max(axis=0)
         largest = rates.largest.max(axis=0)
+        chosen = _stiffest_cases(rates)
+        in_chosen = rates.cells[chosen].max(axis=0, initial=0)
+        # The rates of each cell in each case take as much memory as several states.
+        rates = rates._replace(cells=np.empty(0))
         if not largest.any():
             self.step = np.inf
         else:
             mix = largest / largest.sum()
             if precise or not self._keeps_pattern(worst, mix):
-                self._measure(ready, rates, _PRECISE if precise else _USUAL)
+                self._measure(ready, rates, chosen, _PRECISE if precise else _USUAL)
+                self._measured_rates = in_chosen
                 self._measured_mix = mix
             self.step = self._measured_step / self._growth(worst)
             if not (self._system.space.penalty.assured or self._penalty_checked):
                 check_penalty(ready, rates)
                 self._penalty_checked = True
-        # The rates of each cell in each case take as much memory as several states.
-        self.rates = rates._replace(cells=np.empty(0))
+        self.rates = rates
         self._version = ready.version
         return True
 
@@ -124,8 +128,7 @@ class StabilityLimit:
         return self._growth(worst) < _SAME_PATTERN * overall
 
     @logged("MPSStability")
-    def _measure(self, ready: Ready, rates: Rates, tolerance: float) -> None:
-        chosen = _stiffest_cases(rates)
+    def _measure(self, ready: Ready, rates: Rates, chosen: list[int], tolerance: float) -> None:
         steps = []
         for case in chosen:
             jacobian = Linearised(ready, rates, case)
@@ -137,7 +140,7 @@ class StabilityLimit:
                 raise ready.not_finite(rates.cases[case][1])
             resolving = _LONGEST_STAGE * len(self._tableau.stages) / rates.largest[case].sum()
             steps.append(min(step, resolving))
-        self._measured_rates = rates.cells[chosen].max(axis=0)
+            del jacobian, search
         self._measured_step = min(steps)
 
 

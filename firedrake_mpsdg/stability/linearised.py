@@ -20,20 +20,28 @@ _LEAST_WIDTH = 1e-4
 _INWARDS = 1e-5
 #: √mass counts as at least this part of the largest, or probes of large cells would round away.
 _LEAST_ROOT = 1e-3
+#: In a linear problem it may be far less, down to where single precision would lose it.
+_TINIEST_ROOT = 1e-30
 #: Radians across the mesh along x, y and z: many to a cell, and in no simple ratio.
 _WAVE_NUMBERS = np.sqrt([2e9, 3e9, 5e9])
 
 
 class Linearised:
-    """At one of `rates.cases`. It acts on flat vectors scaled by √mass, so that dot is ∫ M u v."""
+    """At one of `rates.cases`. It acts on flat vectors scaled by √mass, so that dot is ∫ M u v.
+
+    It borrows from the pool, so no attempt may be under way.
+    """
 
     def __init__(self, ready: Ready, rates: Rates, case: int) -> None:
         self._operator = operator = ready.operator
         self._cells = operator.cells
         level, self._time = rates.cases[case]
-        self._root = np.sqrt(operator.mass.lumped).ravel()
-        self._in = operator.new_state()
-        self._out = operator.new_state()
+        root = np.sqrt(operator.mass.lumped).ravel()
+        # Any scaling leaves the eigenvalues as they are, so this one need not take much memory.
+        self._root = (root / self._cells.max(root)).clip(_TINIEST_ROOT).astype(np.float32)
+        del root
+        self._in = ready.pool.spare()
+        self._out = ready.pool.spare(busy=[self._in])
         self._level = 0.0
         self._size = HUGE_PROBE
         self._offset: np.ndarray | float = 0.0
@@ -43,7 +51,7 @@ class Linearised:
             # The probe must stay on a peak of A, which lies inside the bounds already.
             on_peak = level in kirchhoff.peaks
             self._level = level if on_peak else level + _INWARDS * (sum(valid) / 2 - level) * 2
-            self._root = np.maximum(self._root, _LEAST_ROOT * self._cells.max(self._root))
+            self._root = self._root.clip(_LEAST_ROOT)
             self._in.owned[:] = self._level
             self._offset = offset = self._evaluate().copy()
             # The sources and the walls move u by about this much in a step.
@@ -59,7 +67,7 @@ class Linearised:
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
         """Collective."""
-        values = np.divide(vector, self._root, out=self._in.owned.ravel())
+        values = np.divide(vector, self._root, out=self._in.owned.ravel(), dtype=float)
         top = self._cells.max([values.max(initial=0), -values.min(initial=0)]) or 1
         values /= top
         values *= self._size
@@ -84,4 +92,4 @@ class Linearised:
         ]
         phase = np.concatenate(phases).ravel()
         # A plain sine would be one mode on a uniform mesh. Modulating it brings in all the others.
-        return np.sin(phase + 3e2 * np.sin(phase / 7))
+        return np.sin(phase + 3e2 * np.sin(phase / 7)).astype(np.float32)

@@ -14,6 +14,8 @@ Total = Callable[[Any], Any]
 
 #: The size of the Krylov space. Filtering leaves few modes, so a small one resolves them.
 _BASIS = 6
+#: Vectors are combined so many entries at a time, which spares memory and stays in the cache.
+_CHUNK = 16384
 #: Arnoldi's method stops at a new direction this small a part of its column: the basis is stored in
 #: single precision, so that direction would be mostly rounding.
 _BREAKDOWN = 1e-4
@@ -47,8 +49,11 @@ _TINY = 1e-300
 
 
 def _normalised(vector: np.ndarray, total: Total) -> tuple[np.ndarray, float]:
+    """A vector in double precision is overwritten."""
+    vector = np.asarray(vector, dtype=float)
     norm = float(np.sqrt(total(vector @ vector)))
-    return vector / (norm or 1), norm
+    vector /= norm or 1
+    return vector, norm
 
 
 def _arnoldi(apply: Apply, start: np.ndarray, total: Total) -> tuple[np.ndarray, np.ndarray]:
@@ -58,17 +63,18 @@ def _arnoldi(apply: Apply, start: np.ndarray, total: Total) -> tuple[np.ndarray,
     """
     basis = np.empty((_BASIS + 1, len(start)), dtype=np.float32)
     hessenberg = np.zeros((_BASIS + 1, _BASIS))
-    vector, _ = _normalised(start, total)
+    basis[0] = _normalised(start.astype(float), total)[0]
+    parts = [slice(first, first + _CHUNK) for first in range(0, len(start), _CHUNK)]
     for k in range(_BASIS):
-        basis[k] = vector
-        vector = apply(basis[k].astype(float))
+        vector = np.asarray(apply(basis[k]), dtype=float)
         for j in range(k + 1):
-            hessenberg[j, k] = total(basis[j] @ vector)
-            vector -= hessenberg[j, k] * basis[j]
-        vector, hessenberg[k + 1, k] = _normalised(vector, total)
+            hessenberg[j, k] = total(sum(basis[j, part] @ vector[part] for part in parts))
+            for part in parts:
+                vector[part] -= hessenberg[j, k] * basis[j, part]
+        basis[k + 1], hessenberg[k + 1, k] = _normalised(vector, total)
+        del vector
         if not hessenberg[k + 1, k] > _BREAKDOWN * abs(hessenberg[: k + 1, k]).max():
             break
-    basis[k + 1] = vector
     return basis[: k + 2], hessenberg[: k + 2, : k + 1]
 
 
@@ -80,7 +86,7 @@ def _square(hessenberg: np.ndarray) -> np.ndarray:
 def _combined(coordinates: np.ndarray, basis: np.ndarray) -> np.ndarray:
     """The vector with these coordinates, up to a factor."""
     scaled = coordinates / (abs(coordinates).max() or 1)
-    return (scaled.astype(basis.dtype) @ basis).astype(float)
+    return scaled.astype(basis.dtype) @ basis
 
 
 def _has_settled(estimates: list[float], tolerance: float) -> bool:
@@ -108,6 +114,7 @@ def step_for(eigenvalues: np.ndarray, tableau: Tableau) -> float:
 
 def take_step(apply: Apply, vector: np.ndarray, dt: float, tableau: Tableau) -> np.ndarray:
     """One step of the scheme on the linear operator."""
+    vector = np.asarray(vector, dtype=float)
     states = {0: vector}
     wanted = {j for _, others in tableau.stages for j in others}
     for k, (factor, others) in enumerate(tableau.stages, start=1):
@@ -155,6 +162,7 @@ def stable_step(
             del basis
             for _ in range(steps_between - free):
                 vector, _ = _normalised(take_step(apply, vector, dt, tableau), total)
+            vector = vector.astype(np.float32)
 
     estimates = search(math.ceil(_FILTER_STAGES / len(tableau.stages)), _EFFORT / tolerance)
     if estimates[-1] > _RISEN * min(estimates):
