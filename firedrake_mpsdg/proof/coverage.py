@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Iterator
+from typing import Any
 
 from ..errors import InputError, real
 from ..pointwise.dependencies import Watch, is_zero
@@ -75,10 +76,15 @@ class Proof:
         self._ahead_holds_for: tuple[object, ...] = ()
         ours = [fluxes.penalty.function, fluxes.curvature.function, fluxes.least_speed]
         self._watch = Watch([] if reason else [*problem.inputs(), *ours], system.cells.comm)
+        self._assigned = Watch([] if reason else problem.inputs(), system.cells.comm)
+        #: Why a step that has been taken was not covered.
+        self._lost: str | None = None
 
     def update(self, ready: Ready) -> bool:
         """Collective. Follow the system; say whether `largest_step` has changed."""
         before = self.largest_step
+        if self._judge and self._lost and self._assigned.changes():
+            self._give_up()
         if self._judge and self._verdict_holds_for != (ready.version, ready.bounds):
             self._verdict = self._decide(self._judge, ready)
             self._verdict_holds_for = ready.version, ready.bounds
@@ -86,6 +92,33 @@ class Proof:
         if self._required and self._verdict.why_not:
             raise _refusal(self._verdict.why_not)
         return self.largest_step != before
+
+    def note_step(self, dt: float) -> str | None:
+        """`why_not` for a step that has been taken.
+
+        After one that no theorem covers, none covers the run. Judging takes as long as several
+        steps, so it then ends when the user next assigns a coefficient.
+        """
+        reason = self.why_not(dt)
+        if reason and self._judge and not (self._lost or self._required):
+            self._lost = reason
+            self._assigned.accept()
+        return reason
+
+    def _give_up(self) -> None:
+        self._judge = None
+        self._verdict = Verdict(why_not=self._lost)
+        self.largest_step = 0.0
+
+    def memory(self) -> dict[str, Any]:
+        """What a restart needs."""
+        return {"lost": self._lost, "judged": self._judge is not None}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        """Take back what `memory` gave."""
+        self._lost = None if self._required else memory.get("lost")
+        if self._lost and self._judge and not memory["judged"]:
+            self._give_up()
 
     def _decide(self, judge: Judge, ready: Ready) -> Verdict:
         """Collective. The verdict for many steps ahead if it allows this one, else for this one."""

@@ -122,7 +122,7 @@ class ByStability(TimeController):
 
     def accept(self, ready: Ready, start: State, attempted: State, result: State) -> None:
         self.done = True
-        self.why_not_proven = self._proof.why_not(self._trial)
+        self.why_not_proven = self._proof.note_step(self._trial)
         self._steps += 1
         if self._steps % REVIEW == 0:
             self._system.review(result, lambda: self._euler_step(ready, result))
@@ -174,7 +174,8 @@ class ByStability(TimeController):
         )
 
     def memory(self) -> dict[str, Any]:
-        return {"dt": self.dt}
+        return {"dt": self.dt, "proof": self._proof.memory()}
 
     def restore(self, memory: dict[str, Any]) -> None:
         self.dt = self._given or memory["dt"]
+        self._proof.restore(memory.get("proof", {}))
