@@ -18,6 +18,8 @@ from .timing import print_table, side_by_side
 
 #: Around the jump. Zero would let the sweep skip more cells with the limiter than without.
 _FLOOR = 0.125
+#: The data are judged for so many steps at once, so each timing holds one such judgement.
+_CHANGING_STEPS = 16
 HEADER = ["problem", "3 assemblies, ms", "limited step, ms", "speed-up"]
 HEADER += ["cost of bounds, Gaussian", "cost of bounds, jump", "set-up, s", "first use adds, s"]
 
@@ -73,37 +75,65 @@ def measured_row(
     return [name, 1e3 * assemblies, 1e3 * limited, *ratios, setup, max(first - setup, 0.0)]
 
 
-def _changing(cells: int, rounds: int) -> list[list[object]]:
-    """Each step must look at coefficients that change: for the bounds, the step and the kernels."""
-    mesh, t = distorted(cells), fd.Constant(0.0)
+def _changing_cases(mesh: Any, t: Any) -> dict[str, tuple[Callable[[Any], dict[str, Any]], Any]]:
+    """For each case: the problem's keywords for an unknown, and the `Function` that is assigned."""
     x, y = fd.SpatialCoordinate(mesh)
-    bump, swirl = fd.exp(-50 * ((x - 0.5) ** 2 + (y - 0.5) ** 2)), fd.as_vector([y, -x])
-    velocity = fd.Function(fd.FunctionSpace(mesh, "RTCF", 1)).interpolate(swirl)
-    cases: dict[str, Callable[[Any], dict[str, Any]]] = {
-        "nothing": lambda u: {},
-        "a Dirichlet value, with t": lambda u: {"bcs": [Dirichlet(x * fd.sin(t), 1)]},
-        "the source, with t": lambda u: {"source": bump * (1 + fd.sin(t))},
-        "the diffusivity, with t": lambda u: {"diffusivity": 1 + t * x},
-        "an H(div) velocity, assigned": lambda u: {
-            "flux": u * velocity,
-            "bcs": [Dirichlet(0, "on_boundary")],
-        },
+    swirl = fd.as_vector([y, -x])
+    source = fd.exp(-50 * ((x - 0.5) ** 2 + (y - 0.5) ** 2)) * (1 + fd.sin(t))
+
+    def carried(space: Any, **more: Any) -> tuple[Callable[[Any], dict[str, Any]], Any]:
+        velocity = fd.Function(space).interpolate(swirl)
+        walls = [Dirichlet(0, "on_boundary")]
+        return lambda u: {"flux": u * velocity, "bcs": walls, **more}, velocity
+
+    def conducted(space: Any, value: Any) -> tuple[Callable[[Any], dict[str, Any]], Any]:
+        diffusivity = fd.Function(space).interpolate(value)
+        return lambda u: {"diffusivity": diffusivity}, diffusivity
+
+    fluxes = fd.FunctionSpace(mesh, "RTCF", 1)
+    tensor = fd.as_matrix([[1 + x, y / 2], [y / 2, 1]])
+    return {
+        "an H(div) velocity, assigned": carried(fluxes),
+        "a Q1 velocity, assigned": carried(fd.VectorFunctionSpace(mesh, "Q", 1)),
+        "a DQ1 velocity, assigned": carried(fd.VectorFunctionSpace(mesh, "DQ", 1)),
+        "a Q1 diffusivity, assigned": conducted(fd.FunctionSpace(mesh, "Q", 1), 1 + x),
+        "a DQ0 tensor, assigned": conducted(fd.TensorFunctionSpace(mesh, "DQ", 0), tensor),
+        "the diffusivity, with t": (lambda u: {"diffusivity": 1 + t * x}, None),
+        "the source, with t": (lambda u: {"source": source}, None),
+        "a Dirichlet value, with t": (lambda u: {"bcs": [Dirichlet(x * fd.sin(t), 1)]}, None),
+        "the source, with t, in an H(div) velocity": (carried(fluxes, source=source)[0], None),
     }
+
+
+def _advancing(mesh: Any, name: str, changes: bool) -> Callable[[], None]:
+    """Takes `_CHANGING_STEPS` steps of one case, or of its twin in which nothing changes."""
+    t = fd.Constant(0.1)
+    keywords, assigned = _changing_cases(mesh, t if changes else fd.Constant(0.1))[name]
+    x, y = fd.SpatialCoordinate(mesh)
+    u = fd.Function(fd.FunctionSpace(mesh, "DQ", 2))
+    bump = fd.exp(-50 * ((x - 0.5) ** 2 + (y - 0.5) ** 2))
+    problem = ConvectionDiffusionProblem(u, **{"diffusivity": 1} | keywords(u), initial=bump, t=t)
+    stepper = MPSStepper(problem)
+
+    def steps() -> None:
+        for _ in range(_CHANGING_STEPS):
+            if changes and assigned is not None:
+                assigned.dat.data[:] *= 1.001
+            stepper.advance()
+
+    # Data that keep changing are followed faster after the first few steps.
+    steps()
+    return steps
+
+
+def changing_rows(cells: int, rounds: int) -> list[list[object]]:
+    """Each step must look at coefficients that change: for the bounds, the step and the kernels."""
+    mesh = distorted(cells)
     rows: list[list[object]] = []
-    for name, keywords in cases.items():
-        u = fd.Function(fd.FunctionSpace(mesh, "DQ", 2))
-        problem = ConvectionDiffusionProblem(
-            u, **{"diffusivity": 1} | keywords(u), initial=bump, t=t
-        )
-        stepper, assemblies = MPSStepper(problem), _three_assemblies(problem)
-
-        def steps(stepper: MPSStepper = stepper) -> None:
-            for _ in range(16):
-                velocity.dat.data[:] *= 1.001
-                stepper.advance()
-
-        plain, ours = side_by_side([assemblies, steps], rounds) / [1, 16]
-        rows.append([name, 1e3 * ours, f"{plain / ours:.2g}×"])
+    for name in _changing_cases(mesh, fd.Constant(0.0)):
+        tasks = [_advancing(mesh, name, changes) for changes in (False, True)]
+        still, changing = 1e3 * side_by_side(tasks, rounds) / _CHANGING_STEPS
+        rows.append([name, still, changing, f"{changing / still:.1f}×"])
     return rows
 
 
@@ -121,5 +151,5 @@ def main(quick: bool = False) -> None:
     rows = [measured_row(name, mesh(), *settings, rounds) for name, mesh, *settings in chosen]
     print_table("A step against Firedrake's assembly", HEADER, rows)
     if not quick:
-        header = ["what changes at each step", "advance(), ms", "against 3 assemblies"]
-        print_table("Changing coefficients, distorted 128×128", header, _changing(128, 3))
+        header = ["what changes at each step", "advance() without, ms", "with, ms", "ratio"]
+        print_table("Changing coefficients, distorted 128×128", header, changing_rows(128, 5))
