@@ -68,7 +68,12 @@ class Shapes:
         """Give one value to offsets that differ by `rounding`; say whether there are only a few."""
         if not self.offsets.size:
             return True
-        values, where = np.unique(abs(self.offsets), return_inverse=True)
+        # The first few cells of most meshes have too many already.
+        some = np.sort(abs(self.offsets[:_MOST_OFFSETS]), axis=None)
+        if np.count_nonzero(np.diff(some) > some.size * rounding) > _MOST_OFFSETS:
+            return False
+        values = np.unique(abs(self.offsets))
+        where = np.searchsorted(values, abs(self.offsets))
         starts = np.diff(values, prepend=-np.inf) > rounding
         first = values[starts]
         last = values[np.roll(starts, -1)]

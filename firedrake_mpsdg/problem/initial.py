@@ -10,6 +10,7 @@ from .._types import Expr, Function
 from ..mesh.cells import Cells
 from ..pointwise.adaptive import Refiner, may_hide_features
 from ..pointwise.sampler import Map, Sampler
+from ..pointwise.symbols import Symbol
 from .limits import Limits
 from .mesh_checks import refuse_at
 
@@ -51,21 +52,20 @@ def project(cells: Cells, initial: Expr, weight: Expr) -> tuple[np.ndarray, Proj
     projector = element.projector(rule)
     volumes = cells.volumes()
     nodal = np.empty((cells.count, cells.nodes))
-    low = np.empty(cells.count)
-    high = np.empty(cells.count)
     means = np.empty(cells.count)
     positive = np.empty(cells.count, dtype=bool)
     sampler = Sampler(cells, [initial, weight, Map.MEASURE], rule)
     for rows, (values, density, volume) in sampler.chunks(volumes):
-        valid = ((density > 0) & np.isfinite(density)).all(axis=1)
-        mass = np.where(valid[:, None], density, 1) * volume * rule.cell_weights
+        valid = np.ones(len(values), dtype=bool)
+        if not (density.min(initial=1) > 0 and density.max(initial=1) < np.inf):
+            valid = ((density > 0) & np.isfinite(density)).all(axis=1)
+            density[~valid] = 1
+        mass = density * volume * rule.cell_weights
         mass /= mass.sum(axis=1, keepdims=True)
         with np.errstate(invalid="ignore"):
             nodal[rows] = projector(values, mass)
             # Measured from one of the values, a constant is its own mean exactly.
-            means[rows] = values[:, 0] + (mass * (values - values[:, :1])).sum(axis=1)
-        low[rows] = values.min(axis=1)
-        high[rows] = values.max(axis=1)
+            means[rows] = values[:, 0] + np.einsum("cq,cq->c", mass, values - values[:, :1])
         positive[rows] = valid
     message = "The weight is not positive in {where}. M must be above 0."
     refuse_at(cells, volumes, ~positive, message)
@@ -74,15 +74,21 @@ def project(cells: Cells, initial: Expr, weight: Expr) -> tuple[np.ndarray, Proj
     )
     refuse_at(cells, volumes, ~np.isfinite(nodal).all(axis=1), message)
     # The limiter's points include the vertices, where a formula such as sin(r)/r may fail.
-    for rows, (values,) in Sampler(cells, [initial], element.bounded_points).chunks(volumes):
-        values[~np.isfinite(values)] = np.nan
-        low[rows] = np.fmin(low[rows], np.fmin.reduce(values, axis=1))
-        high[rows] = np.fmax(high[rows], np.fmax.reduce(values, axis=1))
+    ends = [
+        Sampler(cells, [initial], points, then=_where_finite).largest(volumes)
+        for points in (rule, element.bounded_points)
+    ]
+    low, high = np.max(ends, axis=0) * [[-1], [1]]
     if may_hide_features(initial, None):
         _mend_narrow_features(cells, initial, weight, nodal, low, high, means)
     return nodal, Projection(
         Limits(cells.min(low), cells.max(high)), Limits(cells.min(means), cells.max(means))
     )
+
+
+def _where_finite(value: Symbol) -> list[Symbol]:
+    """Minus a value and the value itself, of which the largest give its range."""
+    return [(-value).finite_or(-np.inf), value.finite_or(-np.inf)]
 
 
 def _mend_narrow_features(

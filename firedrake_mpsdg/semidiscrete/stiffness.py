@@ -1,5 +1,6 @@
 """A cheap local measure of how fast each cell's fastest mode is."""
 
+import functools
 import itertools
 from typing import Any, NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import ufl
 
 from ..pointwise.dependencies import depends_on, derivative, inputs, is_zero
-from ..pointwise.sampler import Map
+from ..pointwise.sampler import Map, Sampler
 from ..pointwise.symbols import Symbol
 from ..problem.conditions import Dirichlet, Outflow
 from ..problem.limits import Limits
@@ -78,7 +79,10 @@ class Stiffness:
         self.changes_in_time = any(depends_on(part, problem.t) for part in every)
         self.inputs = inputs(*every, besides=(u, problem.t))
         scaled = [part / problem.weight for part in self._parts]
-        self._in_cells = problem.sampler([*scaled, Map.INVERSE], space.rule, then=self._at_point)
+        self._scaled = [*scaled, Map.INVERSE]
+        #: The processes that the problem has.
+        self._present = [k for k, part in enumerate(self._parts) if not is_zero(part)]
+        self._in_cells = problem.sampler(self._scaled, space.rule, then=self._at_point)
         self._on_walls = [
             (problem.sampler([abs(slope) / problem.weight, Map.OUTWARD], space.rule, True), walls)
             for slope, walls in slopes
@@ -93,8 +97,17 @@ class Stiffness:
         conormals = gradients @ a if np.ndim(a) else gradients
         diffusion = shares @ (conormals * gradients).sum(axis=1) * (1 if np.ndim(a) else a)
         convection = shares @ abs(gradients @ velocity)
-        # `valid_range` has slack, so a coefficient may be undefined at its ends.
-        return [[rate.finite_or(0) for rate in (diffusion, convection, abs(slope))]]
+        rates = diffusion, convection, abs(slope)
+        return [[rates[process] for process in self._present]]
+
+    @functools.cached_property
+    def _where_defined(self) -> Sampler:
+        """`valid_range` has slack, so a coefficient may be undefined at its ends."""
+
+        def defined(*values: Any) -> list[list[Symbol]]:
+            return [[rate.finite_or(0) for rate in self._at_point(*values)[0]]]
+
+        return self._space.problem.sampler(self._scaled, self._space.rule, then=defined)
 
     def cases(self, valid_range: Limits, times: tuple[float, ...]) -> list[tuple[float, float]]:
         """The pairs of a constant u and a time at which the rates are taken."""
@@ -125,13 +138,26 @@ class Stiffness:
             rate *= PER_EIGENVALUE * element.trace_constant
             np.add.at(on_walls.T, walls.cells[0], np.nan_to_num(rate.T))
         (worst,) = self._in_cells.largest(cells.volumes(), *at)
-        np.maximum(worst[DIFFUSION], 0, out=worst[DIFFUSION])
-        worst[DIFFUSION] *= _PER_PENALTY * element.penalty_radius * self._space.penalty.in_cells
-        worst[DIFFUSION] += on_walls
-        worst[CONVECTION] *= PER_EIGENVALUE * element.upwind_radius
-        worst[REACTION] *= PER_EIGENVALUE
-        total = worst.sum(axis=0)
-        largest = worst.max(axis=-1, initial=0).T
+        if cells.any(not np.isfinite(worst.sum())):
+            (worst,) = self._where_defined.largest(cells.volumes(), *at)
+        factors = {
+            DIFFUSION: _PER_PENALTY * element.penalty_radius * self._space.penalty.in_cells,
+            CONVECTION: PER_EIGENVALUE * element.upwind_radius,
+            REACTION: PER_EIGENVALUE,
+        }
+        total = on_walls
+        largest = np.zeros((len(cases), 3))
+        if self._on_walls:
+            largest[:, DIFFUSION] = on_walls.max(axis=-1, initial=0)
+        for process, rates in zip(self._present, worst, strict=True):
+            rates *= factors[process]
+            if process == DIFFUSION:
+                # It comes first, so the total then has the walls and nothing else.
+                total += np.maximum(rates, 0, out=rates)
+                rates = total
+            else:
+                total += rates
+            largest[:, process] = rates.max(axis=-1, initial=0)
         if cells.comm.size > 1:
             largest = np.max(cells.comm.allgather(largest), axis=0)
         if self._space.kirchhoff.active:

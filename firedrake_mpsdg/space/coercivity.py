@@ -16,6 +16,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..element import Element
+from ..pointwise.symbols import Symbol
 from .largest_ratio import LargestRatio
 
 #: Each cell's share of β0 is at least this.
@@ -84,25 +85,22 @@ def default_share(element: Element, smallest: np.ndarray) -> np.ndarray:
     return np.clip(rounded, LEAST_SHARE, MOST_SHARE * growth(element))
 
 
-def beta1_factor(corners: np.ndarray) -> np.ndarray:
-    """How much of β1 a cell takes, from the volume elements [cell, corner] at its corners.
+def beta1_factor(low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """How much of β1 a cell takes, from the range of the volume element over its corners.
 
     In a cell that is far from a parallelogram, second derivatives grow as the cube of the inverse
     Jacobian. The full β1 would then need a penalty up to ten times larger, and a step as much
     smaller. No theorem needs it there, and the order does not.
     """
-    low, high = corners.min(axis=1), corners.max(axis=1)
     distortion = (high - low) / (high + low)
     return np.interp(distortion, _DISTORTIONS, [1.0, _LEAST_BETA1_FACTOR])
 
 
-def beta1_skew_factor(element: Element, inverse: np.ndarray, outward: np.ndarray) -> np.ndarray:
-    """How much of β1 a face takes, from `Map.INVERSE` and `Map.OUTWARD` at its points.
+def cells_passed(element: Element, inverse: np.ndarray, outward: np.ndarray) -> list[Symbol]:
+    """What β1 is divided by, if it exceeds 1, from `Map.INVERSE` and `Map.OUTWARD` on a face.
 
     Where one width along the normal passes several cells sideways, the second derivative along it
     is mostly one along the face, and as many times larger than the cell can control.
     """
     slopes, shares = element.slopes
-    step = np.tensordot(slopes, np.einsum("aifq,ifq->afq", inverse, outward), 1)
-    passed = np.tensordot(shares, abs(step), 1) / (outward**2).sum(axis=0) - 1
-    return 1 / np.maximum(passed.max(axis=-1), 1)
+    return [shares @ abs(slopes @ (inverse @ outward)) / (outward @ outward) - 1]

@@ -98,7 +98,8 @@ class Discretisation:
 
     def memory(self) -> dict[str, Any]:
         """What a restart needs."""
-        return {"kirchhoff": self.kirchhoff.active, "data": [d.memory() for d in self.data]}
+        memory = {"kirchhoff": self.kirchhoff.active, "data": [d.memory() for d in self.data]}
+        return memory | {"shares": self.penalty.memory()}
 
     def restore(self, memory: dict[str, Any]) -> None:
         """Collective. Take back what `memory` gave. `fit` is called next."""
@@ -107,6 +108,7 @@ class Discretisation:
             datum.restore(saved)
         self._active = [datum.active for datum in self.data]
         self._build()
+        self.penalty.restore(memory.get("shares", {}))
 
     def clip_to(self, bounds: Limits) -> None:
         """Evaluate nonlinear coefficients at u clipped to `bounds`."""

@@ -65,6 +65,10 @@ class Likeness:
             found.append(shape / largest if valid and largest > 0 else None)
         return found
 
+    def same(self, old: np.ndarray, new: np.ndarray) -> bool:
+        """Collective. Whether two shapes that are `alike` differ by rounding at most."""
+        return old is new or not self._cells.any(abs(new - old) > _ROUNDING * self._trace(old))
+
     @np.errstate(all="ignore")
     def alike(self, old: np.ndarray, new: np.ndarray) -> bool:
         """Collective."""

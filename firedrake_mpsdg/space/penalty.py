@@ -1,5 +1,8 @@
 """The width, the penalty and the β1 factor of each facet."""
 
+import functools
+from typing import Any
+
 import numpy as np
 
 from .._types import Expr
@@ -15,6 +18,8 @@ from .likeness import Likeness
 from .materials import Interfaces
 from .trace_inequality import TraceInequality
 
+#: Shares from a checkpoint may differ by this part from the present ones: within their margin.
+_MOST_DRIFT = 0.04
 #: A shape of A, as `Likeness` gives it, and the shares that it needs.
 _Entry = tuple[np.ndarray, np.ndarray]
 
@@ -59,6 +64,8 @@ class Penalty:
         self._known: list[_Entry] = []
         #: Those for which the penalty was last chosen.
         self._chosen_for: list[_Entry] | None = None
+        #: Whether A has moved away from the shapes for which the shares were found.
+        self._drifted = False
         self._between: np.ndarray | None = None
         self.in_cells = np.full(cells.count, cells.element.least_beta0 / 2)
         if not is_zero(problem.diffusivity):
@@ -101,17 +108,13 @@ class Penalty:
     def _taper(self) -> np.ndarray:
         """Collective. The part of β1 that each face keeps, which is less on distorted cells."""
         cells = self._cells
-        chunks = self._problem.sampler([Map.MEASURE], cells.element.vertices).chunks(
-            cells.volumes()
-        )
-        own = np.concatenate([coercivity.beta1_factor(corners) for _, (corners,) in chunks])
-        sampler = self._problem.sampler([Map.INVERSE, Map.OUTWARD], cells.element.nodes, True)
-        skew = np.concatenate(
-            [
-                coercivity.beta1_skew_factor(cells.element, *values)
-                for _, values in sampler.chunks(cells.faces())
-            ]
-        )
+        element = cells.element
+        sampler = self._problem.sampler([Map.MEASURE], element.vertices, then=lambda x: [-x, x])
+        least, greatest = sampler.largest(cells.volumes())
+        own = coercivity.beta1_factor(-least, greatest)
+        passed = functools.partial(coercivity.cells_passed, element)
+        sampler = self._problem.sampler([Map.INVERSE, Map.OUTWARD], element.nodes, True, passed)
+        skew = 1 / np.maximum(sampler.largest(cells.faces())[0], 1)
         own = np.minimum(own[:, None], skew.reshape(self._inner.shape))
         return np.minimum(own, self._beyond(own))
 
@@ -133,6 +136,7 @@ class Penalty:
         """Collective. One for each shape that A takes at these values of u."""
         problem = self._problem
         likeness = self._likeness
+        self._drifted = False
         used: dict[int, _Entry] = {}
         levels = levels if depends_on(problem.diffusivity, problem.u) else levels[:1]
         for level, shape in zip(levels, likeness.shapes(levels, time), strict=True):
@@ -140,6 +144,7 @@ class Penalty:
                 continue
             same = (entry for entry in self._known if likeness.alike(entry[0], shape))
             entry = next(same, None) or (shape, self._needed_shares(level, time))
+            self._drifted |= not likeness.same(entry[0], shape)
             used[id(entry)] = entry
             self._known.append(entry)
         self._known = list(used.values()) or self._known
@@ -204,6 +209,27 @@ class Penalty:
         self.in_cells = over_points(np.maximum, each).clip(cells.element.least_beta0 / 2)
         self._chosen_for = entries
         return Changes(changed)
+
+    def memory(self) -> dict[str, Any]:
+        """What a restart needs. It finds the same shares by itself unless A has drifted."""
+        return {
+            str(number): {
+                str(k): Field.of(self._cells, row) for k, row in enumerate([*shares, *shape])
+            }
+            for number, (shape, shares) in enumerate(self._known if self._drifted else [])
+        }
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        """Collective. Take back what `memory` gave, unless the problem now needs other shares."""
+        saved = []
+        for fields in memory.values():
+            rows = np.array([fields[str(k)].owned[:, 0] for k in range(len(fields))])
+            shares = rows[:2]
+            for shape, present in self._known:
+                if not self._cells.any(abs(shares[0] - present[0]) > _MOST_DRIFT * present[0]):
+                    saved.append((rows[2:, : shape.shape[1]], shares))
+                    break
+        self._known = saved or self._known
 
     def _needed_shares(self, level: float, time: float | None) -> np.ndarray:
         """The exact and the relaxed share that each cell needs, for A at one value of u."""
