@@ -13,7 +13,6 @@ from ..mesh.cells import Field
 from ..operators.base import Operator
 from ..problem.limits import Limits
 from .failures import NotFinite, Outgrown, not_finite
-from .norms import hull
 from .state import Attempt, Pool
 
 
@@ -106,18 +105,17 @@ class Ready(NamedTuple):
         cells = self.operator.cells
         if cells.any(not np.isfinite(values.owned).all()):
             raise NotFinite("the result is not finite")
-        return Attempt(self.pool.state(values, t, hull(cells, values)), Ledger(inflows), error)
+        return Attempt(self.pool.state(values, t), Ledger(inflows), error)
 
     def bounded(self, attempt: Attempt) -> Attempt:
         """Collective. The attempt with the bounds enforced on a copy of its result."""
         if attempt.final:
             return attempt
-        values = self.pool.spare()
-        values.owned[:] = attempt.state.values.owned
+        values = self.pool.copy(attempt.state)
         ledger = attempt.ledger
         if self.limit:
             ledger = self.enforcer.everywhere(values, self.terms, ledger)
-        state = self.pool.state(values, attempt.state.t, hull(self.operator.cells, values))
+        state = self.pool.state(values, attempt.state.t)
         return Attempt(state, ledger, attempt.error, final=True)
 
     def not_finite(self, t: float) -> Exception:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 from ..bounds.ledger import Ledger
 from ..mesh.cells import Cells, Field
 from ..problem.limits import Limits
+from .norms import hull
 
 
 @dataclass(frozen=True)
@@ -54,8 +55,21 @@ class Pool:
         self._holders[field] = None
         return field
 
-    def state(self, values: Field, t: float, extent: Limits) -> State:
-        """Make a state of a `spare` field, which is not lent again while that state lives."""
-        state = State(values, t, extent)
+    def copy(self, state: State) -> Field:
+        """A `spare` field with the values of a state."""
+        values = self.spare()
+        values.owned[:] = state.values.owned
+        return values
+
+    def solution(self, values: Field) -> Field:
+        """u at the nodes. Under a storage law, the values themselves are those of b."""
+        return values
+
+    def state(self, values: Field, t: float, extent: Limits | None = None) -> State:
+        """Make a state of a `spare` field, which is not lent again while that state lives.
+
+        Without an `extent` it is collective, and takes the hull of u.
+        """
+        state = State(values, t, extent or hull(self._cells, self.solution(values)))
         self._holders[values] = weakref.ref(state)
         return state
