@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,7 +19,6 @@ from ..space.mass import Mass
 from .kernel import PACKET, limiter_source
 from .ledger import Ledger
 from .underflow import Underflow
-from .wall_weights import WallWeights
 
 #: Relative to the size of u or of its integral, a difference this small is rounding.
 ROUNDING = 1e-14
@@ -52,6 +51,13 @@ class Survey(NamedTuple):
     size: float
 
 
+class Kept(Protocol):
+    """What a limiter reads of `WallWeights`."""
+
+    kept: Field
+    shares: Field
+
+
 class CellLimiter:
     """See `limiter.c` for what is done to each cell.
 
@@ -77,7 +83,7 @@ class CellLimiter:
         mass: Mass,
         method: DDG,
         bounds_at: str,
-        walls: WallWeights | None = None,
+        walls: Kept | None = None,
         *,
         accounts: int = 0,
         scale_only: bool = False,
@@ -221,9 +227,10 @@ class CellLimiter:
     def check_means(self, state: Field, name: str, remedy: str) -> None:
         """Collective. Refuse a state with a mean that is out of bounds by more than rounding."""
         cells = self.cells
-        low, high = self.bounds
+        low, high = self.mass.mean_bounds(self.bounds, slice(cells.count))
+        rounding = self.mean_rounding * self.mass.per_unit
         _, means = self.mass.means(state.all, slice(cells.count))
-        outside = (means < low - self.mean_rounding) | (means > high + self.mean_rounding)
+        outside = (means < low - rounding) | (means > high + rounding)
         if cells.any(outside):
             message = (
                 f"{name} has a mean outside the bounds {self.bounds.for_user()} in {{where}}; the "

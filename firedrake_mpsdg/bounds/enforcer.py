@@ -70,7 +70,7 @@ class Enforcer:
         self._rounding_mass = _ROUNDING_MASS * survey.size
         mean = survey.size / self._cells.sum(limiter.mass.weights.owned.sum())
         # A tenth, so that the stages of a step cannot add up to more than rounding.
-        self._rounding_margin = ROUNDING / 10 * mean
+        self._rounding_margin = ROUNDING / 10 * mean / limiter.mass.per_unit
         return survey
 
     def follow(self, state: Field, extent: Limits) -> None:
@@ -192,7 +192,7 @@ class Enforcer:
                 without_room = repair.spread(limiter, state, self._excess, terms.passages)
         return self._leftovers(weight) + Ledger(
             inflows=refunded,
-            repaired_means=int(np.count_nonzero(moved > limiter.rounding)),
+            repaired_means=int(np.count_nonzero(moved > limiter.rounding * limiter.mass.per_unit)),
             mass_without_room=weight * without_room,
             held_back=held_back,
         )

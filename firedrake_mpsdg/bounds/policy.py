@@ -231,7 +231,8 @@ class GivenBounds(BoundsPolicy):
         for sign, rates in self._driven().items():
             rows = np.flatnonzero(sign * excess > 0)
             amount = weight * np.minimum(abs(excess[rows]), dt * rates[rows])
-            held_back[rows] = amount / self._mass.weights.owned[rows].sum(axis=1)
+            capacity = self._mass.per_unit * self._mass.weights.owned[rows].sum(axis=1)
+            held_back[rows] = amount / capacity
             total = ledger.held_back + held_back
             too_much = (total > _MOST_HELD_BACK * span) & (sign * excess > 0)
             if cells.any(too_much):

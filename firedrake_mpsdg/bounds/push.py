@@ -1,7 +1,8 @@
 """Whether a problem drives u past a level.
 
 If u equals c around a point, then M u_t = s(c) − div f(c) there; a wall adds its inflow to the flux
-that runs into it, and so does a jump in f. Where none of these points outward, c is a bound.
+that runs into it, and so does a jump in f; a storage law takes its ∂b/∂t at fixed u off.
+Where none of these points outward, c is a bound.
 """
 
 import functools
@@ -21,6 +22,7 @@ from ..pointwise.dependencies import (
     is_linear,
     is_zero,
     substitute,
+    time_derivative,
 )
 from ..pointwise.sampler import Map, Sampler, over_points
 from ..problem.conditions import Dirichlet, Robin
@@ -154,10 +156,10 @@ class Push:
         flux = fluxes.flux
         n = fluxes.n
         source, *on_walls = space.data
+        in_cells = problem.source - _divergence(problem.flux, cells)
+        in_cells = in_cells - time_derivative(problem.stored, problem.t)
         terms = [
-            _Term(
-                space, problem.source - _divergence(problem.flux, cells), cells.volumes(), source
-            ),
+            _Term(space, in_cells, cells.volumes(), source),
             _Term(space, ufl.dot(flux, n), problem.closed_walls),
         ]
         if not is_zero(flux) and normal_part_may_jump(problem.flux, cells, u):

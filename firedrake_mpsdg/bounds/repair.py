@@ -28,11 +28,12 @@ def _ratio(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 
 
 def _room(
-    limiter: CellLimiter, capacity: np.ndarray, means: np.ndarray, up: np.ndarray
-) -> np.ndarray:
-    """The mass that cells can take in where `up`, and give away elsewhere."""
-    low, high = limiter.bounds
-    return capacity * np.maximum(np.where(up, high - means, means - low), 0)
+    limiter: CellLimiter, values: np.ndarray, cells: np.ndarray | slice
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Collective. The capacity of some cells, and the mass that they can give away and take in."""
+    capacity, means = limiter.mass.means(values, cells, limiter.kept)
+    low, high = limiter.mass.mean_bounds(limiter.bounds, cells, limiter.kept)
+    return capacity, capacity * np.maximum(means - low, 0), capacity * np.maximum(high - means, 0)
 
 
 def hand_to_neighbours(
@@ -44,6 +45,7 @@ def hand_to_neighbours(
     """
     cells = limiter.cells
     masses = excess.all[:, 0]
+    per_unit = limiter.mass.per_unit
     for sweep in range(_MOST_SWEEPS):
         offenders = np.flatnonzero(masses)
         takers = passages.neighbours[offenders]
@@ -52,11 +54,13 @@ def hand_to_neighbours(
         takers = takers[free]
         amount = masses[offenders, None]
         worst = cells.max(abs(amount[:, 0]) / limiter.kept.all[offenders].sum(axis=1))
-        if worst <= (0 if sweep < _FEW_SWEEPS else _MATTERS * limiter.scale):
+        if worst <= (0 if sweep < _FEW_SWEEPS else _MATTERS * limiter.scale * per_unit):
             return
-        capacity, means = limiter.mass.means(state.exchange(), takers.ravel(), limiter.kept)
-        capacity = capacity.reshape(takers.shape) * (takers >= 0)
-        room = _room(limiter, capacity, means.reshape(takers.shape), amount > 0)
+        capacity, down, up = (
+            np.where(takers >= 0, part.reshape(takers.shape), 0)
+            for part in _room(limiter, state.exchange(), takers.ravel())
+        )
+        room = np.where(amount > 0, up, down)
         total = room.sum(axis=1, keepdims=True)
         fits = np.minimum(abs(amount), total)
         shares = room * _ratio(fits, total)
@@ -77,8 +81,8 @@ def spread(limiter: CellLimiter, state: Field, excess: Field, passages: Passages
     masses = excess.owned[:, 0]
     count, part = passages.parts
     amount = cells.sum(np.bincount(part, masses, count))
-    capacity, means = limiter.mass.means(state.all, slice(cells.count), limiter.kept)
-    room = np.where(amount[part] != 0, _room(limiter, capacity, means, amount[part] > 0), 0)
+    _, down, up = _room(limiter, state.all, slice(cells.count))
+    room = np.where(amount[part] != 0, np.where(amount[part] > 0, up, down), 0)
     total = cells.sum(np.bincount(part, room, count))
     placed = np.sign(amount) * np.minimum(abs(amount), total)
     masses[:] = room * _ratio(placed, total)[part]
@@ -92,9 +96,8 @@ def repay(limiter: CellLimiter, state: Field, excess: Field, owed: float) -> boo
     Cells take it in proportion to their distance from the nearer bound, so one that sits exactly on
     a bound stays there.
     """
-    low, high = limiter.bounds
-    capacity, means = limiter.mass.means(state.all, slice(limiter.cells.count), limiter.kept)
-    room = capacity * np.maximum(np.minimum(means - low, high - means), 0)
+    _, down, up = _room(limiter, state.all, slice(limiter.cells.count))
+    room = np.minimum(down, up)
     total = limiter.cells.sum(room.sum())
     if not _AMPLE * abs(owed) < total < np.inf:
         return False

@@ -2,6 +2,7 @@
 
 import abc
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,14 @@ from ..space.mass import Mass
 MOST_OTHERS = 3
 #: A range that no cell leaves.
 NO_SCREEN = Limits()
+
+
+class Linearisation(NamedTuple):
+    """An operator on u, the u at which to probe it, and how much a state's values rise with u."""
+
+    operator: "Operator"
+    u: np.ndarray
+    capacity: np.ndarray | float = 1.0
 
 
 class Operator(abc.ABC):
@@ -49,6 +58,18 @@ class Operator(abc.ABC):
 
     def new_state(self) -> Field:
         return Field(self.cells, self.cells.nodes)
+
+    def constant(self, level: float, time: float) -> np.ndarray | float:
+        """The values of a state in which u is constant. Under a storage law they are not u."""
+        return level
+
+    def linearisation(self, values: np.ndarray, time: float) -> Linearisation:
+        """How to find the Jacobian at a state's values."""
+        return Linearisation(self, values)
+
+    def at_level(self, level: float, time: float) -> Linearisation:
+        """Collective. The same at a constant u, for the stability limit."""
+        return Linearisation(self, np.array(level))
 
     @abc.abstractmethod
     def stage(

@@ -52,6 +52,14 @@ def derivative(expression: Expr, u: Function) -> Expr:
     return expand_derivatives(ufl.diff(expression, u))
 
 
+def time_derivative(expression: Expr, t: Expr) -> Expr:
+    """The derivative with respect to the `Constant` t."""
+    if not depends_on(expression, t):
+        return ufl.zero(expression.ufl_shape)
+    time = ufl.variable(t)
+    return expand_derivatives(ufl.diff(ufl.replace(expression, {t: time}), time))
+
+
 def is_linear(expression: Expr, u: Function) -> bool:
     """Whether the expression is a + b u with a and b free of u."""
     tests = [node for node in nodes(expression) if isinstance(node, ufl.classes.Condition)]

@@ -80,6 +80,20 @@ def flux(value: Coefficient, dim: int) -> Expr:
     return value
 
 
+def check_storage(value: Expr, u: Function, t: Expr) -> None:
+    """Refuse what the formula of a storage law shows to be wrong. Its values are checked later."""
+    if not depends_on(value, u):
+        raise InputError(
+            "The storage does not depend on u, but it must increase with u. For a capacity c that "
+            "is free of u, give storage=c * u."
+        )
+    if any(isinstance(n, ufl.classes.Condition) and depends_on(n, t) for n in nodes(value)):
+        raise InputError(
+            "The storage has a condition on t, so it may jump in time. Write a ramp with min_value "
+            "and max_value; for a sudden change, assign to a Constant in it between runs."
+        )
+
+
 def plain(
     name: str, value: Expr, u: Function, *, on_wall: bool = False, once: bool = False
 ) -> Expr:

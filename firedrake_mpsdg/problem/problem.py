@@ -40,7 +40,9 @@ class ConvectionDiffusionProblem:
     flux
         f: a vector, such as ``u * velocity``. In 1D it may be a scalar.
     weight
-        M: a positive scalar that depends on x alone.
+        M: a positive scalar that depends on x alone. By default it is 1.
+    storage : optional
+        b: a scalar that increases with u. ∂b/∂t then stands in place of M u_t.
     source
         s: a scalar.
     bcs : sequence of Dirichlet, Neumann, Robin or Outflow
@@ -58,7 +60,8 @@ class ConvectionDiffusionProblem:
         *,
         diffusivity: Coefficient = 0,
         flux: Coefficient | None = None,
-        weight: Coefficient = 1,
+        weight: Coefficient | None = None,
+        storage: Coefficient | None = None,
         source: Coefficient | None = None,
         bcs: Iterable[Condition] | Condition | None = (),
         t: Constant | None = None,
@@ -81,11 +84,19 @@ class ConvectionDiffusionProblem:
         )
         self.flux = plain("The flux", coefficients.flux(flux, cells.shapes.dim))
         self.source = plain("The source", coefficients.source(source))
+        if weight is not None and storage is not None:
+            raise InputError("Give weight or storage, not both. weight=M is storage=M * u.")
+        #: b, or None. With it, the weight is 1.
+        self.storage: Expr = None
+        if storage is not None:
+            self.storage = plain("The storage", coefficients.scalar("The storage", storage))
+            coefficients.check_storage(self.storage, u, self.t)
+        weight = 1 if weight is None else weight
         self.weight = plain("The weight", coefficients.scalar("The weight", weight))
         if depends_on(self.weight, u, self.t):
             raise InputError(
                 "The weight depends on u or t, but it may depend on x alone. For a capacity c(u), "
-                "take the enthalpy, the integral of c, as the unknown."
+                "give the enthalpy, the integral of c, as `storage`."
             )
         self.bcs = tuple(map(self._checked_condition, as_list(bcs)))
         #: The faces of each condition, and those that have none.
@@ -97,9 +108,12 @@ class ConvectionDiffusionProblem:
         self.check_values()
         self._coordinates = Watch([cells.mesh.coordinates], cells.comm)
         self.projection: Projection | None = None
+        self._initial: tuple[Expr, Watch] | None = None
         if initial is not None:
             initial = coefficients.scalar("The initial state", initial)
             initial = plain("The initial state", initial, u=fd.Function(cells.constants), once=True)
+            if storage is not None:
+                self._initial = initial, Watch(inputs(initial), cells.comm)
             values, self.projection = project(cells, initial, self.weight)
             self.nodal.write(u, values)
             self._fingerprint = fingerprint(u)
@@ -164,7 +178,12 @@ class ConvectionDiffusionProblem:
     def expressions(self) -> list[Expr]:
         """All the coefficients and boundary data."""
         data = [value for condition in self.bcs for value in condition.data.values()]
-        return [self.weight, self.diffusivity, self.flux, self.source, *data]
+        return [self.stored, self.diffusivity, self.flux, self.source, *data]
+
+    @property
+    def stored(self) -> Expr:
+        """The coefficient of the term in time: the storage if there is one, else the weight."""
+        return self.weight if self.storage is None else self.storage
 
     @functools.cached_property
     def depends_on_time(self) -> bool:
@@ -222,6 +241,10 @@ class ConvectionDiffusionProblem:
         return self.projection is not None and not self.cells.any(
             fingerprint(self.u) != self._fingerprint
         )
+
+    def unchanged_initial(self) -> Expr | None:
+        """Collective. Under a storage law: `initial`, if all in it is as when it was projected."""
+        return self._initial[0] if self._initial and not self._initial[1].changes() else None
 
     def check_mesh_unmoved(self) -> None:
         """Collective. Refuse to go on if the mesh has moved, since its geometry is cached."""

@@ -43,6 +43,8 @@ def of_element(cells: Cells) -> str | None:
 def of_problem(problem: ConvectionDiffusionProblem) -> str | None:
     """Collective. The hypotheses that no choice of method can meet."""
     cells = problem.cells
+    if problem.storage is not None:
+        return "the problem has a storage law"
     if not is_zero(problem.source):
         return "the problem has a source"
     if problem.bcs:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 
+from .._types import Expr
 from ..pointwise.dependencies import depends_on, derivative, inputs, is_zero
 from ..pointwise.sampler import Map, Sampler
 from ..pointwise.symbols import Symbol
@@ -58,8 +59,10 @@ class Stiffness:
         The user's `Function`s and `Constant`s on which it depends.
     """
 
-    def __init__(self, space: Discretisation) -> None:
+    def __init__(self, space: Discretisation, capacity: Expr | None = None) -> None:
+        """`capacity` stands in place of the weight."""
         problem = space.problem
+        self._weight = weight = problem.weight if capacity is None else capacity
         u = problem.u
         self._space = space
         self._cells = problem.cells
@@ -74,17 +77,17 @@ class Stiffness:
             if not isinstance(condition, (Dirichlet, Outflow))
         ]
         slopes = [(slope, walls) for slope, walls in slopes if not is_zero(slope)]
-        every = [*self._parts, problem.weight, *[slope for slope, _ in slopes]]
+        every = [*self._parts, weight, *[slope for slope, _ in slopes]]
         self.nonlinear = any(depends_on(part, u) for part in every)
         self.changes_in_time = any(depends_on(part, problem.t) for part in every)
         self.inputs = inputs(*every, besides=(u, problem.t))
-        scaled = [part / problem.weight for part in self._parts]
+        scaled = [part / weight for part in self._parts]
         self._scaled = [*scaled, Map.INVERSE]
         #: The processes that the problem has.
         self._present = [k for k, part in enumerate(self._parts) if not is_zero(part)]
         self._in_cells = problem.sampler(self._scaled, space.rule, then=self._at_point)
         self._on_walls = [
-            (problem.sampler([abs(slope) / problem.weight, Map.OUTWARD], space.rule, True), walls)
+            (problem.sampler([abs(slope) / weight, Map.OUTWARD], space.rule, True), walls)
             for slope, walls in slopes
         ]
 
@@ -174,7 +177,7 @@ class Stiffness:
             return np.inf
         problem = self._space.problem
         a = a if a.ufl_shape else a * ufl.Identity(self._cells.shapes.dim)
-        sampler = problem.sampler([a, velocity, problem.weight], self._space.rule)
+        sampler = problem.sampler([a, velocity, self._weight], self._space.rule)
         worst = [0.0]
         for _, (tensor, v, weight) in sampler.chunks(
             sampler.enough(self._cells.volumes()), *np.array(cases).T

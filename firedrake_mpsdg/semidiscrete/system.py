@@ -15,8 +15,10 @@ from ..bounds.wall_weights import WallWeights
 from ..errors import InputError
 from ..events import logged
 from ..mesh.cells import Field
+from ..operators.base import Operator
 from ..operators.choose import make_operator
 from ..pointwise.dependencies import Changes, inputs
+from ..problem.initial import Projection
 from ..problem.limits import EMPTY, Limits
 from ..problem.problem import ConvectionDiffusionProblem
 from ..space.ddg import DDG
@@ -67,23 +69,21 @@ class System:
         self.cells = problem.cells
         self.limit = limit
         self.space = space = Discretisation(problem, method, clip=True)
-        self.mass = mass = Mass(self.cells, problem.weight, space.rule)
+        self._backend = backend
+        self._pool = self._new_pool()
+        self.mass = mass = self._new_mass()
         self.weight_inputs = inputs(problem.weight)
-        self.operator = make_operator(space, mass, backend)
-        self.stiffness = Stiffness(space)
+        self.stiffness = self._new_stiffness()
+        self.operator = self._new_operator()
         self.policy: BoundsPolicy = (
             ImpliedBounds(space) if bounds is None else GivenBounds(space, mass, bounds, limit)
         )
         self._walls = WallWeights(space, mass) if limit and bounds_at != "test_set" else None
-        accounts = len(self.operator.inflows)
-        self.limiter = CellLimiter(mass, method, bounds_at, self._walls, accounts=accounts)
-        self.enforcer = Enforcer(self.limiter, self.policy)
+        self.limiter, self.enforcer = self._new_enforcer(bounds_at, len(self.operator.inflows))
         self.valid_range = EMPTY
         self.times: tuple[float, ...] = ()
         self.version = 0
-        self._backend = backend
         self._slack = slack
-        self._pool = Pool(self.cells)
         self._cut_offs = CutOffs(space)
         self._applied_bounds: Limits | None = None
         # Whether penalties and wave speeds are out of date, and whether the weight is new.
@@ -91,6 +91,30 @@ class System:
         self._reweighed = False
         # If coefficients are invalid somewhere in the valid range, the part in which they are not.
         self._checked: Limits | None = None
+
+    # A storage law replaces the parts that these five make.
+    def _new_pool(self) -> Pool:
+        return Pool(self.cells)
+
+    def _new_mass(self) -> Mass:
+        return Mass(self.cells, self.problem.weight, self.space.rule)
+
+    def _new_stiffness(self) -> Stiffness:
+        return Stiffness(self.space)
+
+    def _new_operator(self) -> Operator:
+        return make_operator(self.space, self.mass, self._backend)
+
+    def _new_enforcer(self, bounds_at: str, accounts: int) -> tuple[CellLimiter, Enforcer]:
+        limiter = CellLimiter(self.mass, self.method, bounds_at, self._walls, accounts=accounts)
+        return limiter, Enforcer(limiter, self.policy)
+
+    def solution(self, state: State) -> Field:
+        """u at the nodes. Under a storage law, the state's own values are those of b."""
+        return self._pool.solution(state.values)
+
+    def check(self, state: State) -> None:
+        """Collective. Refuse the result of a step, if the problem is not valid there."""
 
     @property
     def bounds(self) -> Limits:
@@ -127,9 +151,15 @@ class System:
         self._cover(extent)
         if self._unfit:
             self._fit(values, self.times or (t,))
+        return self._admitted(values, t, extent, projection)
+
+    def _admitted(
+        self, values: Field, t: float, extent: Limits, projection: Projection | None
+    ) -> State:
+        """Collective. The state for values of u that the system has been made ready for."""
         if self.limit:
             if not (projection and self.bounds.holds(projection.means, self.limiter.mean_rounding)):
-                name = "The initial state" if projected else "u"
+                name = "The initial state" if projection else "u"
                 self.limiter.check_means(values, name, _REMEDY)
             with self.limiter.walls_closed():
                 self.enforcer.everywhere(values, Terms(self._passages, [], t, 0.0, extent, BLANK))
@@ -140,9 +170,7 @@ class System:
         self._look(t)
         if t == state.t:
             return state
-        values = self._pool.spare()
-        values.owned[:] = state.values.owned
-        return self._pool.state(values, t, state.extent)
+        return self._pool.state(self._pool.copy(state), t, state.extent)
 
     def notice(self, changes: Changes, t: float) -> None:
         """Collective. Take in what the user has assigned to coefficients."""
@@ -188,7 +216,7 @@ class System:
             Terms(self._passages, refunds, t, dt, extent, ledger),
             self.limit,
             nonlinear,
-            self.policy.bounds,
+            self.bounds,
             self.valid_range,
             self.times,
             self.version,
@@ -196,18 +224,21 @@ class System:
 
     def review(self, state: State, bare_step: Callable[[], np.ndarray]) -> None:
         """Collective. See `BoundsPolicy.review`."""
-        self.policy.review(state.values, bare_step, self.enforcer.span(state.extent))
+        self.policy.review(self.solution(state), bare_step, self.enforcer.span(state.extent))
 
     def _refresh(self, changes: Changes) -> None:
         """Collective. Pass changes on to the operator, or make a new one if the forms are new."""
         if self.operator.forms is self.space.forms:
             self.operator.refresh(changes)
         else:
-            self.operator = make_operator(self.space, self.mass, self._backend)
+            self.operator = self._new_operator()
 
     def _look(self, times: np.ndarray | float) -> None:
         """Collective. Bring the bounds up to date, in the forms and in the limiter too."""
         self.policy.look(times)
+        self._apply_bounds()
+
+    def _apply_bounds(self) -> None:
         if self.bounds != self._applied_bounds:
             self._applied_bounds = self.bounds
             self.space.clip_to(self.bounds)
@@ -251,7 +282,8 @@ class System:
     def _check_taken(self, values: Field, t: float) -> None:
         """Collective. Check the coefficients at the values that u and the data really take."""
         checked = self._checked or EMPTY
-        at_nodes = self.cells.min(values.owned), self.cells.max(values.owned)
+        u = self._pool.solution(values).owned
+        at_nodes = self.cells.min(u), self.cells.max(u)
         taken = self.bounds.clip(self.policy.data | at_nodes)
         if not checked.holds(taken):
             self.problem.check_values(taken.samples(), t)

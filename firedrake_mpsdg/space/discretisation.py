@@ -64,7 +64,7 @@ class Discretisation:
         self.may_move = any(datum.may_move for datum in self.data)
         watched = {
             "The diffusivity": problem.diffusivity,
-            "The weight": problem.weight,
+            "The weight" if problem.storage is None else "The storage": problem.stored,
             "The flux": problem.flux,
         }
         watched |= {"The source": problem.source} if self.data[0].entwined else {}
@@ -156,6 +156,8 @@ def ddg_form(
     bounds: UserBounds | None = None,
 ) -> Form:
     """The right-hand side F(u; v) of ∫ M u_t v = F(u; v), for use with other solvers.
+
+    Under a storage law it is that of ∫ (∂b/∂t) v = F(u; v).
 
     The penalty, the material interfaces and the largest wave speed are chosen now, for the present
     coefficients. Make the form again after a change in the direction or the layout of A.

@@ -11,6 +11,7 @@ from ..pointwise.dependencies import nodes
 from ..pointwise.leaves import is_cellwise
 from ..pointwise.sampler import Map, Sampler
 from ..pointwise.separation import varies_in_space
+from ..problem.limits import Limits
 
 #: In `Mass.lumped`, a node has at least this part of the share that it has under a constant weight.
 _LEAST_LUMPED = 0.25
@@ -103,6 +104,21 @@ class Mass:
     def size(self, values: np.ndarray) -> float:
         """Collective. Roughly ∫ M |u|, for the same."""
         return float(self.cells.sum(np.einsum("ci,ci->c", self.lumped, abs(values)).sum()))
+
+    @property
+    def per_unit(self) -> float:
+        """About how much a state's values rise with u. Only a storage law makes it other than 1."""
+        return 1.0
+
+    def measured(self, values: np.ndarray) -> np.ndarray:
+        """The part of a state's values to whose size tolerances refer."""
+        return values
+
+    def mean_bounds(
+        self, bounds: Limits, cells: np.ndarray | slice, kept: Field | None = None
+    ) -> tuple[np.ndarray | float, np.ndarray | float]:
+        """Collective. The `means` of some cells if u is on the lower bound, and on the upper."""
+        return bounds
 
     def means(
         self, values: np.ndarray, cells: np.ndarray | slice, kept: Field | None = None

@@ -140,7 +140,7 @@ class Interfaces:
     def __init__(self, problem: ConvectionDiffusionProblem, inward: Expr) -> None:
         self._cells = problem.cells
         u, t = problem.u, problem.t
-        coefficients = (problem.diffusivity, problem.weight, problem.source)
+        coefficients = (problem.diffusivity, problem.stored, problem.source)
         parts = [part for whole in coefficients for part in _ingredients(whole, u, t)]
         parts += [
             part

@@ -33,10 +33,11 @@ class Linearised:
     """
 
     def __init__(self, ready: Ready, rates: Rates, case: int) -> None:
-        self._operator = operator = ready.operator
-        self._cells = operator.cells
         level, self._time = rates.cases[case]
-        root = np.sqrt(operator.mass.lumped).ravel()
+        operator, _, self._capacity = ready.operator.at_level(level, self._time)
+        self._operator = operator
+        self._cells = operator.cells
+        root = np.sqrt(operator.mass.lumped * self._capacity).ravel()
         # Any scaling leaves the eigenvalues as they are, so this one need not take much memory.
         self._root = (root / self._cells.max(root)).clip(_TINIEST_ROOT).astype(np.float32)
         del root
@@ -63,6 +64,8 @@ class Linearised:
 
     def _evaluate(self) -> np.ndarray:
         self._operator.stage(self._out, self._in, self._time, 1.0, keep=0.0)
+        if np.ndim(self._capacity):
+            self._out.owned[:] /= self._capacity
         return self._out.owned.ravel()
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
