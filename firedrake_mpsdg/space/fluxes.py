@@ -37,6 +37,21 @@ def _restrict(expression: Expr, side: str | None) -> Expr:
     return expression(side) if side else expression
 
 
+def _upwinding(rises: list[Expr], slopes: list[Expr], speeds: list[Expr], jump: Expr) -> Expr:
+    """A bound on ∫ |f'·n| du over the jump, which gives the upwind flux where f·n is monotone.
+
+    A storage law needs it. The largest speed times the jump would be far too stiff for a dry
+    cell beside a wet one, and in a saturated soil that speed may be infinite.
+    """
+    forwards = _largest([ufl.conditional(slope > 0, slope, 0) for slope in slopes])
+    backwards = _largest([ufl.conditional(slope < 0, -slope, 0) for slope in slopes])
+    size = _largest([abs(rise) for rise in rises]) + 2 * ufl.min_value(forwards, backwards) * abs(
+        jump
+    )
+    size = _largest([size, *(speed * abs(jump) for speed in speeds)])
+    return ufl.conditional(jump < 0, -size, size)
+
+
 class Fluxes:
     """The coefficients as the scheme evaluates them, and the fluxes made from them.
 
@@ -58,6 +73,7 @@ class Fluxes:
         cells = problem.cells
         self._u = problem.u
         self._method = method
+        self._upwind = problem.storage is not None and method.lax_friedrichs == "local"
         self.n = fd.FacetNormal(cells.mesh)
         self._surface = cells.is_surface
         self.limits = (fd.Constant(0.0), fd.Constant(0.0)) if clip else None
@@ -193,6 +209,12 @@ class Fluxes:
             low = ufl.min_value(inside, outside)
             high = ufl.max_value(inside, outside)
             states += [ufl.min_value(ufl.max_value(peak, low), high) for peak in self.peaks]
+        if self._upwind and not self.linear_flux:
+            rises = [
+                normal(self.flux, outside, s) - normal(self.flux, inside, s) for s in materials
+            ]
+            slopes = [normal(self.velocity, w, side) for w in states for side in materials]
+            return mean - _upwinding(rises, slopes, speeds, outside - inside) / 2
         if self._method.lax_friedrichs == "local":
             speeds += [abs(normal(self.velocity, w, side)) for w in states for side in materials]
         return mean - _largest(speeds) / 2 * (outside - inside)
