@@ -1,0 +1,115 @@
+"""Stages in b, from an operator that acts on u."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..events import logged
+from ..mesh.cells import Field
+from ..operators.base import MOST_OTHERS, NO_SCREEN, Linearisation, Operator
+from ..pointwise.dependencies import Changes
+from ..problem.limits import Limits
+from .law import Law
+from .pool import StoragePool
+from .stiffness import StorageStiffness
+
+#: The place of the extent in `struct stage` of stage.h.
+_EXTENT = 3 + MOST_OTHERS
+
+
+class StorageOperator(Operator):
+    """L(b, t) = M⁻¹ F(u(b), t) with unit weight. The `extent` and the suspects are those of u.
+
+    If a stage keeps none of y, its result is no state, and `extent` only says if it is finite.
+    """
+
+    def __init__(
+        self, inner: Operator, law: Law, pool: StoragePool, stiffness: StorageStiffness
+    ) -> None:
+        super().__init__(inner.space, inner.mass)
+        self.name = inner.name
+        self.inflows = inner.inflows
+        self._inner = inner
+        self._law = law
+        self._pool = pool
+        self._stiffness = stiffness
+        self._numbers = np.zeros(_EXTENT + 2)
+        self._address = self._numbers.ctypes.data
+        self.extent = self._numbers[_EXTENT:]
+        # The times of the fields that stages have started from.
+        self._times: dict[Field, float] = {}
+
+    def refresh(self, changes: Changes) -> None:
+        self._inner.refresh(changes)
+
+    def stage(
+        self,
+        out: Field,
+        y: Field,
+        time: float,
+        factor: float,
+        others: Sequence[tuple[float, Field]] = (),
+        keep: float = 1.0,
+        screen: Limits = NO_SCREEN,
+    ) -> None:
+        u = self._pool.solved(y, time)
+        self._inner.stage(out, u, time, factor, (), 0.0)
+        self._finish(out, y, u, time, factor, others, keep, screen)
+
+    @logged("MPSStorage")
+    def _finish(
+        self,
+        out: Field,
+        y: Field,
+        u: Field,
+        time: float,
+        factor: float,
+        others: Sequence[tuple[float, Field]],
+        keep: float,
+        screen: Limits,
+    ) -> None:
+        law = self._law
+        weights = [0.0] * MOST_OTHERS
+        addresses = [0] * MOST_OTHERS
+        # The time is combined as the states are, being one more unknown whose slope is 1.
+        self._times[y] = time
+        ahead = factor
+        for k, (weight, other) in enumerate(others):
+            weights[k] = weight
+            addresses[k] = other.address
+            ahead += weight * (self._times.get(other, time) - time)
+        self._numbers[:_EXTENT] = keep, *screen, *weights
+        solution = 0
+        if keep:
+            law.at_time(time + ahead)
+            solution = self._pool.attach(out, time + ahead).address
+        else:
+            self._pool.forget(out)
+        self.suspect_count = law.library.finish(
+            law.address,
+            self.cells.count,
+            self._address,
+            self.suspects_address,
+            out.address,
+            y.address,
+            u.address,
+            solution,
+            law.slopes.address,
+            *addresses,
+        )
+        if not keep:
+            self.extent[:] = self._inner.extent
+
+    def linearisation(self, values: np.ndarray, time: float) -> Linearisation:
+        u = self._law.inverse(values, time)
+        return Linearisation(self._inner, u, self._law.tangents(u, time))
+
+    def constant(self, level: float, time: float) -> np.ndarray | float:
+        return self._law.evaluate(level, time)[0]
+
+    def at_level(self, level: float, time: float) -> Linearisation:
+        return Linearisation(
+            self._inner,
+            np.array(level),
+            self._stiffness.capacities(level, time, self._law.capacity),
+        )
