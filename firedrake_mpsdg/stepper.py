@@ -26,6 +26,7 @@ from .space.ddg import DDG, DEFAULT_METHOD, checked_method
 from .stepping.evolution import Evolution
 from .stepping.options import TimeOptions
 from .stepping.steady import SteadyState
+from .storage.system import StorageSystem
 
 Callback = Callable[["MPSStepper"], object]
 
@@ -117,7 +118,8 @@ class MPSStepper:
         memory = None if restart is None else load_into(problem, restart, options)
         if prove:
             method = provable_method(problem, method, limits, bounds_at)
-        system = System(problem, method, limits, bounds_at, backend, bool(limit), stepping.slack)
+        kind = System if problem.storage is None else StorageSystem
+        system = kind(problem, method, limits, bounds_at, backend, bool(limit), stepping.slack)
         self._evolution = Evolution(system, stepping)
         self._driver = Driver(self._evolution, options, stride, memory)
 

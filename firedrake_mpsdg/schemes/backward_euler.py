@@ -26,7 +26,9 @@ class BackwardEuler(Scheme):
     def attempt(self, ready: Ready, state: State, step: Step) -> Attempt:
         solver, dt = self.solver, step.dt
         out = ready.pool.spare()
-        out.owned[:] = state.values.owned if step.guess is None else step.guess
+        out.owned[:] = state.values.owned
+        if step.guess is not None:
+            out.owned[:] = ready.operator.constant(step.guess, step.start)
         tolerance = step.tolerance.atol if step.tolerance else 0.0
         solver.solve(ready, out, state.values, step.start, dt, tolerance)
         drains = dt * solver.jacobian.drains

@@ -129,7 +129,8 @@ class Jacobian:
 
         `change` is about how far u will move. It sizes the probe if u and the data are all zero.
         """
-        cells, operator = self._cells, ready.operator
+        cells = self._cells
+        operator, state, capacity = ready.operator.linearisation(state, time)
         probe = self._in.owned
         if self.nonlinear:
             values = ready.valid_range | (cells.min(state), cells.max(state))
@@ -152,8 +153,8 @@ class Jacobian:
         raised = operator.inflows.copy()
         probe[:] = state
         offset = slope().copy()
-        self.drains[:] = (operator.inflows - raised) / size
-        self._steps.owned[:] = moved - state
+        self.drains[:] = (operator.inflows - raised) / (size * self._mass.per_unit)
+        self._steps.owned[:] = (moved - state) * capacity
         steps = self._steps.exchange()
         responses = np.empty((cells.nodes, *state.shape))
         changed = False

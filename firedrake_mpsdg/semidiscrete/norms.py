@@ -67,8 +67,13 @@ def rms(mass: Mass, values: np.ndarray) -> float:
     return unit * math.sqrt(abs(_average(mass, np.square(values / unit))))
 
 
-@np.errstate(over="ignore", invalid="ignore")
 def sizes(mass: Mass, values: np.ndarray) -> Sizes:
+    """Collective. Those of a state's values."""
+    return _sizes(mass, mass.measured(values))
+
+
+@np.errstate(over="ignore", invalid="ignore")
+def _sizes(mass: Mass, values: np.ndarray) -> Sizes:
     """Collective."""
     unit = power_of_two(largest(mass, values))
     values = values / unit
@@ -79,7 +84,7 @@ def sizes(mass: Mass, values: np.ndarray) -> Sizes:
 
 def relative_change(mass: Mass, before: np.ndarray, after: np.ndarray) -> float:
     """Collective. The larger of the change in u against u, and in its variation against that."""
-    size, change = sizes(mass, after), sizes(mass, after - before)
+    size, change = sizes(mass, after), _sizes(mass, after - before)
     if not size.whole:
         return float(change.whole > 0)
     return max(change.whole / size.whole, change.variation / size.scale)
@@ -92,7 +97,7 @@ def repair_size(mass: Mass, bounds: Limits, values: np.ndarray) -> float:
     weights = mass.weights.owned
     capacity = np.einsum("ci->c", weights)
     means = np.einsum("ci,ci->c", weights / capacity[:, None], values)
-    beyond = means - np.clip(means, *bounds)
+    beyond = means - np.clip(means, *mass.mean_bounds(bounds, slice(mass.cells.count)))
     unit = power_of_two(largest(mass, beyond))
     square = capacity @ np.square(beyond / unit)
     square, total = mass.cells.sum(np.array([square, capacity.sum()]))

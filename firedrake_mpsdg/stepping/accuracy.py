@@ -43,7 +43,7 @@ class MeshAccuracy:
         """Collective. The relative error that a whole run may have in time, near this state."""
         if self._known is None or self._known() is not state:
             values = state.values.owned
-            error = _OF_MESH * self._resolution.error(values)
+            error = _OF_MESH * self._resolution.error(self._mass.measured(values))
             relative = error / (sizes(self._mass, values).scale or 1.0)
             self._rtol = on_grid(min(max(relative, self._tightest), _LOOSEST), _PER_OCTAVE)
             self._known = weakref.ref(state)

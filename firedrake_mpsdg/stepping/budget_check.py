@@ -33,7 +33,9 @@ def turned_back(system: System, start: State, end: State, step: Ledger) -> Ledge
     elastic += [
         not isinstance(wall, Neumann) or depends_on(wall.inflow, problem.u) for wall in problem.bcs
     ]
-    inflows = abs(cells.sum(step.inflows)) * np.array(elastic)
+    # A b that changes in time is exact, but the inflow that should match it has a step's error.
+    timed = depends_on(problem.stored, problem.t)
+    inflows = abs(cells.sum(step.inflows)) * (np.array(elastic) | timed)
     size = system.enforcer.survey(end.values).size
     # Inflows of opposite sign in the stages may have cancelled in part.
     if inflows.sum() >= abs(amount) / 2:

@@ -96,7 +96,7 @@ class Evolution:
     def publish(self) -> None:
         """Collective. Make the user's `u` and `t` those of the last good step."""
         problem, system = self.problem, self.system
-        values = self.state.values.owned
+        values = system.solution(self.state).owned
         problem.nodal.write(problem.u, values, system.bounds if system.limit else None)
         problem.t.assign(self.t)
         self._published = problem.nodal.unknowns(problem.u, values)
@@ -138,7 +138,8 @@ class Evolution:
             self._pace.forget()
         if state is not self.state:
             self.state = state
-            self._published = self.problem.nodal.unknowns(self.problem.u, state.values.owned)
+            values = self.system.solution(state).owned
+            self._published = self.problem.nodal.unknowns(self.problem.u, values)
 
     @logged("MPSStep")
     def step(
@@ -186,6 +187,7 @@ class Evolution:
                     choice.give_way(failure, start, self.ledger)
             if gained.mass_without_room:
                 gained = turned_back(system, start, end, gained)
+            system.check(end)
             self._budget.accept(start, end, gained)
             self.state = end
             self.ledger += gained
@@ -229,7 +231,7 @@ class Evolution:
         sources, *walls = cells.sum(ledger.inflows).tolist()
         totals = np.array([ledger.scaled_cells, ledger.repaired_means, ledger.mass_set_aside])
         return {
-            "state": self.state.values,
+            "state": self.system.solution(self.state),
             "t": self.t,
             "start": self.start,
             "steps": self.steps,

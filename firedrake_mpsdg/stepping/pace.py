@@ -83,7 +83,8 @@ class Pace:
         self._system = system
         self._cells = problem.cells
         volumes = self._cells.volumes()
-        wholes = [(part, volumes) for part in (problem.diffusivity, problem.flux, problem.source)]
+        in_cells = problem.stored, problem.diffusivity, problem.flux, problem.source
+        wholes = [(part, volumes) for part in in_cells]
         for condition, walls in zip(problem.bcs, problem.walls, strict=True):
             wholes += [(part, walls) for part in condition.data.values()]
         factors = dict.fromkeys(part for whole, _ in wholes for part in _factors(whole, t, u))

@@ -21,6 +21,8 @@ def most_relief(system: System, t: float, t_end: float) -> float:
     if not (system.stiffness.nonlinear or system.stiffness.changes_in_time):
         return 1.0
     problem = system.problem
+    if problem.storage is not None:
+        return np.inf
     volumes = system.cells.volumes()
     tensor = problem.diffusivity
     velocity = derivative(problem.flux, problem.u)

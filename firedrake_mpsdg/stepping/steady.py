@@ -66,7 +66,8 @@ def find_steady_state(
     search = PseudoTime(system, scheme, start, tolerance, int(max_steps))
     bare, gained = advance(system, scheme, search, start, ledger)
     state, gained, *_ = _bounded(system, Attempt(bare, gained), ledger)
-    correction = rms(system.mass, state.values.owned - bare.values.owned)
+    system.check(state)
+    correction = rms(system.mass, system.solution(state).owned - system.solution(bare).owned)
     # Mass without room is the overshoot of a state that lies on a bound. No budget binds it, nor
     # what the limiter passed through the walls.
     gained = gained._replace(inflows=0.0, mass_without_room=0.0)
@@ -80,7 +81,7 @@ def _bounded(system: System, found: Attempt, ledger: Ledger) -> Attempt:
         return found
     state, bounds = found.state, system.bounds
     variation = sizes(system.mass, state.values.owned).scale
-    variation = max(variation, _LEAST_VARIATION * bounds.size)
+    variation = max(variation, _LEAST_VARIATION * bounds.size * system.mass.per_unit)
     repair = repair_size(system.mass, bounds, state.values.owned) / (variation or 1.0)
     message = (
         f"The steady solution leaves the bounds {bounds.for_user()} by {repair:.0%} of its "

@@ -24,6 +24,8 @@ PER_OCTAVE = 8
 _MOST_FORGIVEN = 0.02
 #: A step has failed for good only if cutting it to this part did not help either.
 _CUT = 1 / 64
+#: Under a storage law, a state at rest may be less stiff than the next by many orders of magnitude.
+_CUT_WITH_STORAGE = 1e-8
 #: In mean explicit steps. It only keeps steps finite: where the rounding of the stiff terms spoils
 #: a shorter step, the error estimate shows it.
 LONGEST = 1e30
@@ -125,7 +127,8 @@ class LongSteps(TimeController):
     def _give_up_if_short(self, first: float, failure: Rejected) -> None:
         """`first` is the length of the first attempt at this step."""
         self.rejections += 1
-        if self._trial <= min(SHORTEST * self._rough_steps().least, _CUT * first):
+        cut = _CUT if self._system.problem.storage is None else _CUT_WITH_STORAGE
+        if self._trial <= min(SHORTEST * self._rough_steps().least, cut * first):
             raise self._final_error(failure) from None
 
     def _final_error(self, failure: Rejected) -> StepError:

@@ -70,7 +70,7 @@ class PseudoTime(Controller):
         self._tolerance = tolerance
         self._attempts_left = max_steps
         self._t = start.t
-        self._extent = hull(system.cells, start.values)
+        self._extent = hull(system.cells, system.solution(start))
         self._reacts = any(depends_on(part, problem.u) for part in (problem.source, *inflows))
         self._slope = system.operator.new_state()
         self._measured = False
@@ -94,7 +94,7 @@ class PseudoTime(Controller):
         if self.done:
             return None
         if self._flooding:
-            size = max(self._size, ready.valid_range.width)
+            size = max(self._size, ready.valid_range.width * self._system.mass.per_unit)
             dt = _LONG * self._rough.mean
             guess = mostly_high(ready.valid_range)
             return Step(self._t, dt, self._t, Tolerance(atol=_NEWTON * size), guess, bare=True)
