@@ -21,7 +21,7 @@ _ROUNDS = 500_000
 
 def _rows(name: str, mesh: Any, nonlinear: bool, library: Any, memory: np.ndarray) -> list[Any]:
     stepper = MPSStepper(make_problem(mesh, nonlinear), bounds=(0, 1))
-    system, y = stepper._evolution.system, stepper._evolution.state.values
+    system, y = stepper._evolution.species[0].system, stepper._evolution.state[0].values
     operator, cells, states = system.operator, system.cells, [y]
     for _ in range(2):
         states.append(operator.new_state())

@@ -71,7 +71,9 @@ def real(name: str, value: Any, *, positive: bool = False, finite: bool = True) 
     try:
         if isinstance(value, (str, bool)):
             raise TypeError
-        number = float(value)
+        # `float` of a Constant goes through UFL, which takes a hundred times as long.
+        is_constant = getattr(value, "ufl_shape", None) == () and hasattr(value, "values")
+        number = float(value.values().item() if is_constant else value)
     except (TypeError, ValueError):
         raise InputTypeError(f"{name} is {value!r}; give a real number.") from None
     if math.isnan(number) or (finite and math.isinf(number)) or (positive and number <= 0):

@@ -1,7 +1,7 @@
 """The stepper that users hold."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,19 +10,20 @@ from .bounds.kernel import checked_bounds_at
 from .errors import checked_keywords
 from .operators.choose import checked_backend
 from .problem.adjoint import refuse_if_recording
-from .problem.limits import checked_bounds
-from .problem.problem import ConvectionDiffusionProblem, checked_problem
+from .problem.coupling import checked_problems, coupled
+from .problem.limits import bounds_for_each
+from .problem.problem import ConvectionDiffusionProblem
 from .proof import provable_method
 from .run import loop, plots
 from .run.checkpoint import Checkpoint
 from .run.driver import Driver
 from .run.files import Fields, PathLike, as_function, checked_fields, writable
-from .run.history import History, checked_stride
+from .run.history import checked_stride
 from .run.monitors import UserMonitors
-from .run.report import Report
 from .run.restart import load_into
 from .semidiscrete.system import System
 from .space.ddg import DDG, DEFAULT_METHOD, checked_method
+from .species.mixture import Mixture
 from .stepping.evolution import Evolution
 from .stepping.options import TimeOptions
 from .stepping.steady import SteadyState
@@ -39,9 +40,12 @@ class MPSStepper:
 
     Parameters
     ----------
-    problem : ConvectionDiffusionProblem
+    problem : ConvectionDiffusionProblem, or a list of them
+        Those in a list are species. They share the mesh, the degree and `t`, and advance together.
+        The coefficients of each may hold the unknowns of the others.
     bounds : pair, optional
         (lo, hi), either of which may be None. By default, the bounds that the problem implies.
+        Species take one pair for all, or a list with a pair or None for each.
     bounds_at : {"nodes", "test_set", "everywhere"}
         The bounds hold on the γ-test sets; with "nodes" also at the nodes of `u` and at the points
         written to VTK; with "everywhere" at every point. Only DQ2 has test sets: on any other
@@ -79,13 +83,13 @@ class MPSStepper:
     @checked_keywords
     def __init__(
         self,
-        problem: ConvectionDiffusionProblem,
+        problem: ConvectionDiffusionProblem | Sequence[ConvectionDiffusionProblem],
         *,
-        bounds: UserBounds | None = None,
+        bounds: UserBounds | Sequence[UserBounds | None] | None = None,
         bounds_at: str = "nodes",
         dt: float | None = None,
         method: DDG = DEFAULT_METHOD,
-        scheme: str | None = "ssprk33",
+        scheme: str | None = None,
         backend: str = "auto",
         limit: bool = True,
         prove: bool = False,
@@ -100,33 +104,40 @@ class MPSStepper:
         stepping = TimeOptions(
             scheme, dt, bool(prove), rtol, atol, solver_parameters, options_prefix
         )
-        problem = checked_problem(problem)
+        problems = checked_problems(problem)
+        self._listed = isinstance(problem, (list, tuple))
         method = stepping.suited(checked_method(method))
-        limits = None if bounds is None else checked_bounds(bounds)
+        limits = bounds_for_each(bounds, len(problems))
         bounds_at = checked_bounds_at(bounds_at)
         backend = checked_backend(backend)
         stride = checked_stride(record_every)
         # The default β1 reads as the paper's number on every element, so the one in use is saved.
-        chosen = {"beta1": method.beta1_on(problem.cells.element), "prove": bool(prove)}
+        chosen = {"beta1": method.beta1_on(problems[0].cells.element), "prove": bool(prove)}
+        pairs = [None if own is None else list(own) for own in limits]
         options = {
-            "bounds": None if limits is None else list(limits),
+            "bounds": pairs if len(pairs) > 1 else pairs[0],
             "bounds_at": bounds_at,
             "limit": bool(limit),
             "method": dataclasses.asdict(method) | chosen,
             "scheme": stepping.name,
         }
-        memory = None if restart is None else load_into(problem, restart, options)
-        if prove:
-            method = provable_method(problem, method, limits, bounds_at)
-        kind = System if problem.storage is None else StorageSystem
-        system = kind(problem, method, limits, bounds_at, backend, bool(limit), stepping.slack)
-        self._evolution = Evolution(system, stepping)
+        memory = None if restart is None else load_into(problems, restart, options)
+        systems = []
+        for one, own in zip(coupled(problems), limits, strict=True):
+            kind = System if one.storage is None else StorageSystem
+            its = provable_method(one, method, own, bounds_at) if prove else method
+            systems.append(kind(one, its, own, bounds_at, backend, bool(limit), stepping.slack))
+        self._evolution = Evolution(Mixture(systems), stepping)
         self._driver = Driver(self._evolution, options, stride, memory)
+
+    def _as_given(self, entries: Any) -> Any:
+        """One entry for each problem if those came in a list, and else the only one."""
+        return entries if self._listed else entries[0]
 
     @property
     def t(self) -> float:
         """The time of `u`."""
-        return float(self._evolution.problem.t)
+        return float(self._evolution.clock)
 
     @property
     def dt(self) -> float:
@@ -134,19 +145,25 @@ class MPSStepper:
         return float(self._evolution.dt)
 
     @property
-    def bounds(self) -> tuple[float | None, float | None]:
-        """The bounds in force."""
-        return self._evolution.system.bounds.for_user()
+    def bounds(self) -> Any:
+        """The bounds in force, as (lo, hi). For a list of problems, a list of them."""
+        return self._as_given([one.system.bounds.for_user() for one in self._evolution.species])
 
     @property
-    def report(self) -> Report:
-        """The range, the mass and the counts after the last step."""
-        return self._driver.report
+    def report(self) -> Any:
+        """The range, the mass and the counts after the last step.
+
+        For a list of problems, `report[k]` or `report[name]` is that of one species.
+        """
+        return self._as_given(self._driver.reports)
 
     @property
-    def history(self) -> History:
-        """The range, the mass, the counts and the monitors from the start to the last step."""
-        return self._driver.history
+    def history(self) -> Any:
+        """The range, the mass, the counts and the monitors from the start to the last step.
+
+        For a list of problems, `history[k]` is that of one species, and a column has them all.
+        """
+        return self._as_given(self._driver.histories)
 
     def advance(self) -> None:
         """Take one step."""
@@ -198,7 +215,7 @@ class MPSStepper:
     @checked_keywords
     def run_to_steady_state(
         self, *, rtol: float = 1e-8, atol: float = 0.0, max_steps: int = 200
-    ) -> SteadyState:
+    ) -> SteadyState | list[SteadyState]:
         """Replace `u` by the bounded steady state that it tends to; `t` stays as it is.
 
         It works with every scheme. If there is no such state, an error says why and `u` is kept.
@@ -213,10 +230,11 @@ class MPSStepper:
         Returns
         -------
         SteadyState
-            With `residual`, `initial_residual`, `correction` and `steps`.
+            With `residual`, `initial_residual`, `correction` and `steps`. For a list of
+            problems, a list of them.
         """
         with self._driver:
-            return self._evolution.settle(rtol, atol, max_steps)
+            return self._as_given(self._evolution.settle(rtol, atol, max_steps))
 
     @checked_keywords
     def write_vtk(self, path: PathLike, fields: Fields = ()) -> None:
@@ -231,21 +249,26 @@ class MPSStepper:
             self._driver.save(*self._checked(path, fields))
 
     def _checked(self, path: PathLike, fields: Fields) -> tuple[Path, list[Function]]:
-        fields = checked_fields(fields, self._evolution.problem.solution)
+        fields = checked_fields(fields, self._driver.solutions)
         return writable("path", path, self._driver.cells.comm), fields
 
     def plot(self, path: PathLike | None = None, *, axes: Any = None, **style: Any) -> Any:
         """Draw `u`, on `axes` if given; save it if there is a `path`; return the figure.
 
-        `style` goes to matplotlib. In 3D the surface is shown.
+        `style` goes to matplotlib. In 3D the surface is shown. Each species gets axes of its own.
         """
-        u = self._evolution.problem.solution
-        return plots.plot(self._driver.cells, u, u.name(), path, axes, style)
+        driver = self._driver
+        solutions = dict(zip(driver.names, driver.solutions, strict=True))
+        return plots.plot(driver.cells, solutions, path, axes, style)
 
     def plot_limiter(self, path: PathLike | None = None, *, axes: Any = None, **style: Any) -> Any:
         """Draw how often each cell has been limited, as `plot` draws `u`."""
         cells = self._driver.cells
-        counts = as_function(cells, self._evolution.system.limiter.counts)
+        labels = [f"times {name} was limited" for name in self._driver.names]
+        counts = {
+            label if len(labels) > 1 else "times limited": as_function(cells, system.limiter.counts)
+            for label, system in zip(labels, self._evolution.mixture.systems, strict=True)
+        }
         if cells.shapes.dim > 1:
             style.setdefault("cmap", "YlOrRd")
-        return plots.plot(cells, counts, "times limited", path, axes, style)
+        return plots.plot(cells, counts, path, axes, style)

@@ -9,8 +9,7 @@ import pytest
 from mpi4py import MPI
 
 from firedrake_mpsdg import DDG, ddg_form
-from firedrake_mpsdg.bounds.ledger import BLANK
-from firedrake_mpsdg.semidiscrete.ready import Window
+from firedrake_mpsdg.species.values import JointWindow
 
 ROOT = Path(__file__).parent.parent
 MESHES = Path(os.environ.get("MPSDG_TEST_MESHES", ROOT.parent / "shared" / "meshes"))
@@ -81,9 +80,11 @@ def eigenvalues(problem, method=None):
     return np.linalg.eigvals(np.linalg.solve(masses, jacobian))
 
 
-def ready_for(system, state):
-    """The system, prepared for the instant of a state."""
-    return system.prepare(state, BLANK, Window(state.t, state.extent, (state.t,)))
+def ready_for(evolution):
+    """The evolution's species, prepared for the instant of its state."""
+    state = evolution.state
+    window = JointWindow(state.t, state.extents, (state.t,))
+    return evolution.mixture.prepare(state, evolution.ledger, window)
 
 
 def cell_means(u, parts=1):

@@ -10,7 +10,17 @@ PACKAGE = ROOT / "firedrake_mpsdg"
 #: Each imports only from itself and from those before it.
 LAYERS = [
     *("_types", "errors", "_support", "events", "element", "_firedrake", "mesh", "pointwise"),
-    *("problem", "space", "operators", "bounds", "semidiscrete", "storage", "stability", "proof"),
+    *(
+        "problem",
+        "space",
+        "operators",
+        "bounds",
+        "semidiscrete",
+        "storage",
+        "species",
+        "stability",
+        "proof",
+    ),
     *("schemes", "stepping", "run", "stepper", "fokker_planck", "__init__"),
 ]
 

@@ -88,7 +88,7 @@ def check_rough_run(problem, seed, steps, **options):
 
 def eigenvalues(problem):
     """The whole spectrum of the bare operator of a linear problem, one column at a time."""
-    operator = MPSStepper(problem, limit=False)._evolution.system.operator
+    operator = MPSStepper(problem, limit=False)._evolution.species[0].system.operator
     probe, response = operator.new_state(), operator.new_state()
     columns = []
     for unit in np.eye(probe.owned.size):

@@ -72,7 +72,7 @@ def test_a_dropped_stepper_is_freed_without_the_garbage_collector(scheme, bounds
     try:
         stepper = MPSStepper(problem, bounds=bounds, scheme=scheme)
         stepper.run(0.01, on_step=lambda stepper: None)
-        evolution, system = stepper._evolution, stepper._evolution.system
+        evolution, system = stepper._evolution, stepper._evolution.species[0].system
         parts = [stepper, evolution, evolution.scheme, evolution.controller, system, problem]
         parts += [system.operator, system.limiter, system.mass, system.space]
         alive = [weakref.ref(part) for part in parts]

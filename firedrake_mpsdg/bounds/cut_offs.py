@@ -31,14 +31,15 @@ class CutOffs:
         u = problem.u
         self._cells = problem.cells
         self._rule = space.rule
-        self._accounts = 1 + len(problem.bcs)
+        self._companions = problem.companions
+        self._accounts = problem.accounts
         self._inside = fd.Constant(0.0)
-        gains = {0: (problem.source, self._cells.volumes())}
-        for account, (wall, sites) in enumerate(zip(problem.bcs, problem.walls, strict=True), 1):
+        gains = [(problem.source, self._cells.volumes())]
+        for wall, sites in zip(problem.bcs, problem.walls, strict=True):
             if not isinstance(wall, (Dirichlet, Outflow)):
-                gains[account] = space.fluxes.inflow(wall, clip=False), sites
+                gains.append((space.fluxes.inflow(wall, clip=False), sites))
         self._jumps = []
-        for account, (gain, sites) in gains.items():
+        for gain, sites in gains:
             tests = {
                 test: substitute(test, u, self._inside)
                 for test in nodes(gain)
@@ -47,8 +48,8 @@ class CutOffs:
             if tests:
                 parts = [ufl.replace(gain, tests) - gain, Map.MEASURE]
                 sampler = problem.sampler(parts, self._rule, sites.on_face)
-                self._jumps.append((account, sampler, sites))
-        switched = [gains[account][0] for account, _, _ in self._jumps]
+                self._jumps.append((gain, sampler, sites))
+        switched = [gain for gain, _, _ in self._jumps]
         self._inputs = inputs(*switched, besides=(u, problem.t))
         self._timed = any(depends_on(gain, problem.t) for gain in switched)
         self._valid_for: tuple[object, ...] | None = None
@@ -77,12 +78,16 @@ class CutOffs:
 
     def _rate(self, bound: float, sign: int, reach: float, times: list[float]) -> np.ndarray:
         """Collective. The outward gain [owned cell, account] that is switched off at `bound`."""
+        corners = self._companions.corners(self._inputs)
+        return np.max([self._rate_here(bound, sign, reach, times) for _ in corners], axis=0)
+
+    def _rate_here(self, bound: float, sign: int, reach: float, times: list[float]) -> np.ndarray:
         cells = self._cells
         self._inside.assign(bound - sign * reach)
-        rate = np.zeros((cells.count, self._accounts))
-        for account, sampler, sites in self._jumps:
+        rate = np.zeros((cells.count, len(self._accounts)))
+        for _, sampler, sites in self._jumps:
             jump, measure = sampler(sites, bound, times)
             outward = np.where(np.isfinite(jump), sign * jump, 0).clip(0) * measure
             totals = (outward @ self._rule.weights(sites.on_face)).max(axis=0)
-            rate[:, account] = np.bincount(sites.cells[0], totals, cells.count)
+            np.add.at(rate, (sites.cells[0], self._accounts.of(sites)), totals)
         return rate

@@ -172,14 +172,17 @@ class Enforcer:
         """Collective. Move the excess of the means that are out of bounds to cells with room."""
         cells, limiter = self._cells, self._limiter
         excess = self._excess.owned[:, 0]
-        offenders = np.flatnonzero(excess)
+        offenders = np.flatnonzero(excess != 0)
         refunded: np.ndarray | float = 0.0
+        to_source = np.zeros(cells.count)
         for sign, most in terms.refunds:
             most = most[offenders]
             whole = most.sum(axis=1)
             back = np.clip(sign * excess[offenders], 0, whole)
             excess[offenders] -= sign * back
-            refunded -= sign * weight * (back / np.where(whole > 0, whole, 1)) @ most
+            parts = -sign * weight * back / np.where(whole > 0, whole, 1)
+            refunded += parts @ most
+            to_source[offenders] += parts * most[:, 0]
         moved = abs(excess[offenders]) / limiter.mass.weights.owned[offenders].sum(axis=1)
         held_back = self._policy.audit(
             excess, weight, terms.t, terms.dt, self.span(terms.extent), terms.earlier + ledger
@@ -195,6 +198,7 @@ class Enforcer:
             repaired_means=int(np.count_nonzero(moved > limiter.rounding * limiter.mass.per_unit)),
             mass_without_room=weight * without_room,
             held_back=held_back,
+            refunded=to_source if terms.refunds else 0.0,
         )
 
     def _repay(self, state: Field, owed: float) -> Ledger:

@@ -21,6 +21,8 @@ class Ledger(NamedTuple):
     held_back
         For each owned cell, how far the repair has kept its mean from going where the problem
         drives it. If that adds up, the user's bounds are wrong.
+    refunded
+        For each owned cell, the part of the source's inflow that undoes an overshoot of a bound.
     """
 
     inflows: np.ndarray | float = 0.0
@@ -29,6 +31,7 @@ class Ledger(NamedTuple):
     mass_set_aside: float = 0.0
     mass_without_room: float = 0.0
     held_back: np.ndarray | float = 0.0
+    refunded: np.ndarray | float = 0.0
 
     def __add__(self, other: "Ledger") -> "Ledger":  # type: ignore[override]
         if self is BLANK:
@@ -42,6 +45,7 @@ class Ledger(NamedTuple):
             self.mass_set_aside + other.mass_set_aside,
             self.mass_without_room + other.mass_without_room,
             self.held_back + other.held_back,
+            self.refunded + other.refunded,
         )
 
 

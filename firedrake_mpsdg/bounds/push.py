@@ -6,6 +6,7 @@ Where none of these points outward, c is a bound.
 """
 
 import functools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +26,7 @@ from ..pointwise.dependencies import (
     time_derivative,
 )
 from ..pointwise.sampler import Map, Sampler, over_points
+from ..problem.companions import Corner
 from ..problem.conditions import Dirichlet, Robin
 from ..space.discretisation import Discretisation
 from ..space.materials import normal_part_may_jump
@@ -152,6 +154,7 @@ class Push:
         fluxes = space.fluxes
         self._cells = cells = problem.cells
         self._rule = space.rule
+        self._companions = problem.companions
         u = problem.u
         flux = fluxes.flux
         n = fluxes.n
@@ -169,6 +172,12 @@ class Push:
             if not idle and not isinstance(condition, Dirichlet):
                 rate = fluxes.inflow(condition, clip=False) + ufl.dot(flux, n)
                 terms.append(_Term(space, rate, walls, datum))
+        if depends_on(problem.flux, *problem.companions.functions):
+            # The gradient of another species may make the flux converge or diverge, at any rate.
+            least_width = cells.min(fluxes.width.get())
+            for sign in (-1, 1):
+                rate = sign * sum(map(abs, problem.flux)) / float(least_width)
+                terms.append(_Term(space, rate, cells.volumes()))
         self._terms = [term for term in terms if not is_zero(term.rate)]
         rates = [term.rate for term in self._terms]
         self.inputs = inputs(*rates, besides=(u, problem.t))
@@ -201,9 +210,17 @@ class Push:
         (sizes,) = self._flux.largest(self._flux.enough(self._cells.volumes()), level, times)
         return max(self._cells.max(sizes), 0.0)
 
-    @np.errstate(all="ignore")
     def strongest(self, level: float, sign: int, times: ArrayLike) -> Strongest:
         """Collective. The push up (sign 1) or down (−1) from `level`, at the worst of `times`."""
+        found = [self._strongest(level, sign, times, corner) for corner in self._corners()]
+        return max(found, key=lambda one: (one.drives, np.isnan(one.excess), one.excess))
+
+    def _corners(self) -> Iterator[Corner]:
+        """Collective. Go through the values that other species may take."""
+        return self._companions.corners(self.inputs)
+
+    @np.errstate(all="ignore")
+    def _strongest(self, level: float, sign: int, times: ArrayLike, corner: Corner) -> Strongest:
         cells = self._cells
         times = np.atleast_1d(times)
         self._follow(times)
@@ -215,7 +232,7 @@ class Push:
         undefined = False
         for term in self._terms:
             for samplers in term.samplers():
-                key = id(samplers), level, sign, flux
+                key = id(samplers), level, sign, flux, corner
                 if key not in term.known:
                     if len(term.known) >= _REMEMBERED:
                         term.known.clear()
@@ -278,6 +295,9 @@ class Push:
         """Collective. How fast each owned cell's mass is driven out; None if no point's u is."""
         if not self.strongest(level, sign, times).drives:
             return None
+        return np.max([self._rates(level, sign, times) for _ in self._corners()], axis=0)
+
+    def _rates(self, level: float, sign: int, times: ArrayLike) -> np.ndarray:
         cells = self._cells
         rates = np.zeros(cells.count)
         for term in self._terms:

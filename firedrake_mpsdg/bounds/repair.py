@@ -47,7 +47,7 @@ def hand_to_neighbours(
     masses = excess.all[:, 0]
     per_unit = limiter.mass.per_unit
     for sweep in range(_MOST_SWEEPS):
-        offenders = np.flatnonzero(masses)
+        offenders = np.flatnonzero(masses != 0)
         takers = passages.neighbours[offenders]
         free = (takers >= 0).any(axis=1)
         offenders = offenders[free]
@@ -69,7 +69,7 @@ def hand_to_neighbours(
         np.add.at(masses, takers.ravel(), (np.sign(amount) * shares).ravel())
         if cells.comm.size > 1:
             _firedrake.halo_sum(excess.dat)
-        limiter(state, excess, np.flatnonzero(masses))
+        limiter(state, excess, np.flatnonzero(masses != 0))
 
 
 def spread(limiter: CellLimiter, state: Field, excess: Field, passages: Passages) -> float:
@@ -86,7 +86,7 @@ def spread(limiter: CellLimiter, state: Field, excess: Field, passages: Passages
     total = cells.sum(np.bincount(part, room, count))
     placed = np.sign(amount) * np.minimum(abs(amount), total)
     masses[:] = room * _ratio(placed, total)[part]
-    limiter(state, excess, np.flatnonzero(masses))
+    limiter(state, excess, np.flatnonzero(masses != 0))
     return float((amount - placed).sum())
 
 

@@ -5,7 +5,7 @@ from numpy.typing import ArrayLike
 
 from ..pointwise.dependencies import Changes, depends_on, inputs
 from ..problem.conditions import Condition
-from ..problem.limits import Limits
+from ..problem.limits import EMPTY, Limits
 from ..problem.problem import ConvectionDiffusionProblem
 from ..space.subgrid import Subgrid
 
@@ -41,7 +41,9 @@ class WallValues:
 
     def range(self, times: ArrayLike, kind: type[Condition] = Condition) -> Limits:
         """Collective. The range at `times`, on the walls of one kind or on all."""
-        found = self._problem.data_range(times, kind)
+        found = EMPTY
+        for _ in self._problem.companions.corners(self._inputs):
+            found |= self._problem.data_range(times, kind)
         changes = Changes(self._inputs) if self.stale else Changes()
         for condition, level in self._levels:
             level.follow(changes, float(np.max(times)))

@@ -69,8 +69,8 @@ class WallWeights:
         speed = abs(ufl.dot(velocity, n)) + _SIDEWAYS * ufl.sqrt(ufl.dot(velocity, velocity))
         along = (ufl.tr(a) if a.ufl_shape else a) - ufl.dot(a * n, n)
         rates = [ufl.dot(a * n, n) / width, speed + _SIDEWAYS * along / width]
-        self._walls: list[tuple[int, Sampler, Sites]] = []
-        for account, (wall, sites) in enumerate(zip(problem.bcs, problem.walls, strict=True), 1):
+        self._walls: list[tuple[np.ndarray, Sampler, Sites]] = []
+        for wall, sites in zip(problem.bcs, problem.walls, strict=True):
             if is_zero(a) or isinstance(wall, Outflow):
                 continue
             transfer = []
@@ -78,12 +78,12 @@ class WallWeights:
                 transfer = [-derivative(fluxes.inflow(wall, clip=False), problem.u)]
             if not any(map(is_zero, transfer)):
                 sampler = problem.sampler([*rates, *transfer], cells.element.nodes, on_face=True)
-                self._walls.append((account, sampler, sites))
+                self._walls.append((problem.accounts.of(sites), sampler, sites))
         self.kept = mass.weights
         self.shares = Field(cells, 1)
         if self._walls:
             self.kept = Field(cells, cells.nodes)
-            self.shares = Field(cells, 1 + len(problem.bcs))
+            self.shares = Field(cells, len(problem.accounts))
             self._prepare_vertices()
 
     def _prepare_vertices(self) -> None:
@@ -122,10 +122,12 @@ class WallWeights:
         self._losses = losses
         lost = np.zeros((len(near), self._vertices.shape[1]))
         shares = np.zeros((len(near), self.shares.owned.shape[1]))
-        for (account, _, sites), loss in zip(self._walls, losses, strict=True):
-            at_vertices = self._to_vertices(sites, loss)
-            shares[:, account] = at_vertices.sum(axis=1)
-            lost = np.maximum(lost, at_vertices)
+        for (accounts, _, sites), loss in zip(self._walls, losses, strict=True):
+            lost = np.maximum(lost, self._to_vertices(sites, loss))
+            for account in sorted(set(cells.comm.allreduce(np.unique(accounts).tolist()))):
+                shares[:, account] = self._to_vertices(sites, loss * (accounts == account)).sum(
+                    axis=1
+                )
         weighed = lost.any(axis=1) & (1 - lost.min(axis=1) > _LEAST_INSIDE)
         shares[weighed] /= shares[weighed].sum(axis=1, keepdims=True)
         self.shares.owned[near] = shares

@@ -1,6 +1,6 @@
 """Stages by Firedrake's own assembly: the reference for the tuned path, and its fall-back."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import firedrake as fd
 import numpy as np
@@ -14,8 +14,11 @@ from ..pointwise.dependencies import Changes
 from ..pointwise.interpolant import Interpolant
 from ..problem.limits import Limits
 from ..space.discretisation import Discretisation
+from ..space.forms import boundary
 from ..space.mass import Mass
 from .base import NO_SCREEN, Operator
+
+Assembler = Callable[..., fd.Cofunction]
 
 
 class AssembledOperator(Operator):
@@ -32,16 +35,28 @@ class AssembledOperator(Operator):
             space.problem.t: self._time,
             space.test: fd.TestFunction(spectral),
         }
+        self._companions = [(one, fd.Function(spectral)) for one in space.problem.companions]
+        ours |= {one.function: values for one, values in self._companions}
         self._nodal: Function | None = None
-        self._parts = [
-            (account, _firedrake.one_form_assembler(ufl.replace(self._spelt_out(form), ours)))
-            for account, form in enumerate([space.forms.interior, *space.forms.walls])
-            if form is not None
-        ]
+        accounts = space.problem.accounts
+        # Each form, the account that takes its sum, and the parts of it that go to others.
+        self._parts: list[tuple[Assembler, int, list[tuple[Assembler, int]]]] = []
+        for wall, form in enumerate([space.forms.interior, *space.forms.walls], -1):
+            if form is not None:
+                form = ufl.replace(self._spelt_out(form), ours)
+                *others, last = accounts.of_wall(wall) or [0]
+                parts = [(self._on_tag(form, accounts.walls[k - 1].tag), k) for k in others]
+                self._parts.append((_firedrake.one_form_assembler(form), last, parts))
         # The interior form's sum is the source only up to the rounding of all the fluxes.
         source = space.forms.source
         self._source = source and ufl.replace(source, ours)
         self._assemble_source = source and _firedrake.faithful(fd.assemble, source)
+
+    def _on_tag(self, form: ufl.Form, tag: int | str) -> Assembler:
+        """The assembler of a wall's form on one part of that wall."""
+        kind, subdomain = boundary(self.cells.mesh, tag)
+        first, *_ = form.integrals_by_type(kind)
+        return _firedrake.one_form_assembler(ufl.Form([first.reconstruct(subdomain_id=subdomain)]))
 
     def _spelt_out(self, form: ufl.Form) -> ufl.Form:
         """The form with each `Interpolant` written as a sum over the basis functions."""
@@ -78,13 +93,18 @@ class AssembledOperator(Operator):
         self._state.dat.data[:] = y.owned.ravel()
         if self._nodal is not None:
             self._nodal.dat.data[:] = y.owned
+        for companion, values in self._companions:
+            values.dat.data[:] = companion.shown.owned.ravel()
         self._time.assign(time)
         self.space.at_time(time)
         residual = np.zeros_like(y.owned)
-        for account, assemble in self._parts:
+        for assemble, account, tags in self._parts:
             part = assemble(tensor=self._residual).dat.data_ro
             residual += part.reshape(residual.shape)
             self.inflows[account] = part.sum() if account else 0.0
+            for assemble_tag, own in tags:
+                self.inflows[own] = assemble_tag(tensor=self._residual).dat.data_ro.sum()
+                self.inflows[account] -= self.inflows[own]
         if self._assemble_source:
             # Assembly sums over the ranks, but `inflows` holds this rank's share.
             self.inflows[0] = self._assemble_source(self._source) / self.cells.comm.size

@@ -37,7 +37,7 @@ class Operator(abc.ABC):
         Minus the least and the greatest Bernstein coefficient of the result; the second is
         infinite if any value is not finite.
     inflows : array
-        F(y, t; 1) for the interior form, which is the source, and then for each wall.
+        F(y, t; 1) for the interior form, which is the source, and then for each wall's `Account`.
     """
 
     name: str
@@ -51,13 +51,16 @@ class Operator(abc.ABC):
         self.suspect_count = 0
         self.suspects_address = self.suspects.ctypes.data
         # The sweep writes the extent and the inflows as one array.
-        accounts = 1 + len(space.forms.walls)
-        self._found = np.zeros(2 + accounts)
+        self._found = np.zeros(2 + len(space.problem.accounts))
         self.extent = self._found[:2]
         self.inflows = self._found[2:]
 
     def new_state(self) -> Field:
         return Field(self.cells, self.cells.nodes)
+
+    def solution(self, values: Field, time: float) -> Field:
+        """The u of a state's values. It holds until the next stage from other values."""
+        return values
 
     def constant(self, level: float, time: float) -> np.ndarray | float:
         """The values of a state in which u is constant. Under a storage law they are not u."""

@@ -37,6 +37,10 @@ struct view {
 };
 
 INLINE vec value_at(const struct view *view, int i) { return *(loose_vec *)(view->u + view->row[i]); }
+/* The values of other species follow the residual, each as far again. */
+INLINE vec companion_at(const struct view *view, int k, int i) {
+  return *(loose_vec *)(view->r + k * (view->r - view->u) + view->row[i]);
+}
 INLINE void set_at(const struct view *view, int i, vec r) { *(loose_vec *)(view->r + view->row[i]) = r; }
 INLINE void add_at(const struct view *view, int i, vec r) { *(loose_vec *)(view->r + view->row[i]) += r; }
 

@@ -1,7 +1,7 @@
 """The values of `Function`s at reference points of each cell, as Firedrake evaluates them."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import firedrake as fd
 import numpy as np
@@ -25,10 +25,10 @@ def block_entries(function: Function) -> dict[tuple[int, ...], int]:
     return {index: component for component, index in enumerate(indices)}
 
 
-def without_views(expression: Expr, besides: Function | None = None) -> Expr:
+def without_views(expression: Expr, besides: Iterable[Function] = ()) -> Expr:
     """Write k[i] for each view `k.sub(i)`. PyOP2 cannot refresh the ghosts of a view."""
     components = {}
-    for terminal in inputs(expression, besides=[besides]):
+    for terminal in inputs(expression, besides=besides):
         if isinstance(terminal, fd.Function) and (found := _firedrake.viewed(terminal)):
             whole, component = found
             index = next(at for at, held in block_entries(whole).items() if held == component)

@@ -3,6 +3,7 @@
 The leaves of the graph, besides those of `Geometry`:
 
 ("u", side, orders)         a reference derivative of the unknown, in units of `Translator.unit`
+("u", side + 2 k, orders)   the same of the k-th companion, counted from 1
 ("u", side, orders, node)   the same of an `Interpolant`, whose formula is that node of the graph
 ("field", side, k, entry)   an entry of `fields[k]`, which Firedrake evaluates
 ("field", side, k, entry, orders)
@@ -70,6 +71,8 @@ class Translator:
     ----------
     unknown
         The `Function` whose values change at each stage, if any.
+    companions
+        More `Function`s that do, in the same space.
     changing
         The `Constant`s that may change at each stage.
     gather
@@ -89,7 +92,9 @@ class Translator:
         gather: bool = True,
         tabulate: bool = True,
         constant_state: bool = False,
+        companions: Sequence[Function] = (),
     ) -> None:
+        self._companions = companions
         self._constant_state = constant_state
         self._cells = cells
         self._tabulate = tabulate
@@ -152,7 +157,7 @@ class Translator:
 
     def changes(self, expression: Expr) -> bool:
         """Whether the expression may differ from stage to stage."""
-        moving = [self._unknown, *self._changing]
+        moving = [self._unknown, *self._companions, *self._changing]
         return any(node is other for node in nodes(expression) for other in moving)
 
     def _visit(self, e: Expr, entry: tuple[int, ...], bound: dict[int, int], side: int) -> Terms:
@@ -256,6 +261,9 @@ class Translator:
             core = core.ufl_operands[0]
         if core is self._unknown or isinstance(core, ufl.Argument):
             return self._derivative(core is self._unknown, entry, side)
+        for number, companion in enumerate(self._companions, 1):
+            if core is companion:
+                return self._derivative(True, entry, side, species=number)
         if isinstance(core, Interpolant):
             assert self._unknown is not None
             if core not in self.formulas:
@@ -332,7 +340,7 @@ class Translator:
         self.algebra.note_sum(graph.sum(others), last, graph("mul", graph.sum(slopes), scale))
 
     def _derivative(
-        self, unknown: bool, directions: tuple[int, ...], side: int, *formula: int
+        self, unknown: bool, directions: tuple[int, ...], side: int, *formula: int, species: int = 0
     ) -> Terms:
         graph = self.graph
         if len(directions) > 2:
@@ -341,7 +349,7 @@ class Translator:
             return {}
 
         def leaf(orders: Orders) -> int:
-            return graph.leaf(("u", side, orders, *formula), PLACE | STAGE)
+            return graph.leaf(("u", side + 2 * species, orders, *formula), PLACE | STAGE)
 
         def key(orders: Orders) -> tuple[int, int | None, Hashable]:
             if not unknown:

@@ -1,12 +1,17 @@
 """A range of values."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
+import ufl
 
-from .._types import UserBounds
+from .._types import Constant, Expr, UserBounds
 from ..errors import InputError, InputTypeError, real
+
+#: Firedrake's kernels are compiled on the promise that no value is infinite.
+_HUGE = 1e300
 
 
 class Limits(NamedTuple):
@@ -50,6 +55,11 @@ class Limits(NamedTuple):
         """The ends, the middle and the quarters: the values at which coefficients are checked."""
         return np.linspace(self.low, self.high, 5)
 
+    def assign_to(self, constants: Iterable[Constant]) -> None:
+        """Put the ends in two `Constant`s, for `clip`."""
+        for constant, end in zip(constants, self, strict=False):
+            constant.assign(min(max(end, -_HUGE), _HUGE))
+
     def for_user(self) -> tuple[float | None, float | None]:
         """The pair (lo, hi), with None for an infinite end."""
         low, high = (end if math.isfinite(end) else None for end in self)
@@ -58,6 +68,28 @@ class Limits(NamedTuple):
 
 #: Holds nothing, so that `EMPTY | other` is `other`.
 EMPTY = Limits(math.inf, -math.inf)
+
+
+def clip(value: Expr, limits: tuple[Constant, Constant]) -> Expr:
+    return ufl.min_value(ufl.max_value(value, limits[0]), limits[1])
+
+
+def bounds_for_each(bounds: Any, count: int) -> list[Limits | None]:
+    """The user's one pair, or list of them, for so many species. None stands for the default."""
+    pairs = (tuple, list, np.ndarray)
+    listed = isinstance(bounds, pairs) and any(
+        isinstance(each, pairs) and np.ndim(each) for each in bounds
+    )
+    # A list of two that holds no pair is itself one.
+    defaults = isinstance(bounds, list) and len(bounds) != 2 and all(x is None for x in bounds)
+    if not (listed or defaults):
+        bounds = [bounds] * count
+    if len(bounds) != count:
+        raise InputError(
+            f"bounds has {len(bounds)} entries for {count} species. Give one pair for all, or one "
+            "for each."
+        )
+    return [None if each is None else checked_bounds(each) for each in bounds]
 
 
 def checked_bounds(bounds: UserBounds | None) -> Limits:

@@ -1,5 +1,6 @@
 """The equation that the user wants solved."""
 
+import copy
 import functools
 import operator
 from collections.abc import Callable, Iterable, Sequence
@@ -17,8 +18,10 @@ from ..mesh.nodal import NodalValues
 from ..pointwise.dependencies import Watch, depends_on, inputs
 from ..pointwise.sampler import Sampler
 from . import coefficients
+from .accounts import Accounts
 from .boundary_names import resolved
-from .conditions import Condition, as_list
+from .companions import Companions
+from .conditions import Condition, Neumann, as_list
 from .initial import Projection, fingerprint, project
 from .limits import EMPTY, Limits
 from .mesh_checks import checked_cells, refuse_at
@@ -76,6 +79,9 @@ class ConvectionDiffusionProblem:
         self.u = u
         self.t = fd.Constant(0.0) if t is None else t
         real("t", self.t)
+        self.has_own_clock = t is not None
+        #: The other species in the coefficients. Only a stepper's own copy has any.
+        self.companions = Companions()
         self.cells = cells = checked_cells(u.function_space())
         self.nodal = NodalValues(u.function_space(), cells)
         plain = functools.partial(coefficients.plain, u=u)
@@ -101,10 +107,8 @@ class ConvectionDiffusionProblem:
         self.bcs = tuple(map(self._checked_condition, as_list(bcs)))
         #: The faces of each condition, and those that have none.
         self.walls, self.closed_walls = self._find_walls()
-        requirements = requirements_in_cells(self.weight, self.diffusivity, self.flux, self.source)
-        for condition, walls in zip(self.bcs, self.walls, strict=True):
-            requirements += requirements_on_walls(condition, walls)
-        self.check_values = ValueChecks(cells, u, self.t, requirements)
+        self.accounts = Accounts(cells, self.bcs)
+        self.check_values = self._value_checks()
         self.check_values()
         self._coordinates = Watch([cells.mesh.coordinates], cells.comm)
         self.projection: Projection | None = None
@@ -117,6 +121,37 @@ class ConvectionDiffusionProblem:
             values, self.projection = project(cells, initial, self.weight)
             self.nodal.write(u, values)
             self._fingerprint = fingerprint(u)
+
+    def _value_checks(self) -> ValueChecks:
+        requirements = requirements_in_cells(self.weight, self.diffusivity, self.flux, self.source)
+        for condition, walls in zip(self.bcs, self.walls, strict=True):
+            requirements += requirements_on_walls(condition, walls)
+        return ValueChecks(self.cells, self.u, self.t, requirements)
+
+    def rewritten(
+        self, rewrite: Callable[[Expr], Expr], t: Constant, companions: Companions | None = None
+    ) -> "ConvectionDiffusionProblem":
+        """Collective. A copy for the same u on the clock `t`, with each coefficient rewritten."""
+        other = copy.copy(self)
+        other._rewrite(rewrite, t, Companions() if companions is None else companions)
+        return other
+
+    def _rewrite(
+        self, rewrite: Callable[[Expr], Expr], t: Constant, companions: Companions
+    ) -> None:
+        self.t = t
+        self.companions = companions
+        self.weight = rewrite(self.weight)
+        self.storage = None if self.storage is None else rewrite(self.storage)
+        self.diffusivity = rewrite(self.diffusivity)
+        self.flux = rewrite(self.flux)
+        self.source = rewrite(self.source)
+        self.bcs = tuple(
+            wall.with_data({name: rewrite(value) for name, value in wall.data.items()})
+            for wall in self.bcs
+        )
+        self.check_values = self._value_checks()
+        vars(self).pop("_levels", None)
 
     def _checked_condition(self, condition: object) -> Condition:
         if isinstance(condition, fd.DirichletBC):
@@ -181,6 +216,11 @@ class ConvectionDiffusionProblem:
         return [self.stored, self.diffusivity, self.flux, self.source, *data]
 
     @property
+    def gains(self) -> list[Expr]:
+        """The source, and the inflow of each Neumann wall."""
+        return [self.source, *(wall.inflow for wall in self.bcs if isinstance(wall, Neumann))]
+
+    @property
     def stored(self) -> Expr:
         """The coefficient of the term in time: the storage if there is one, else the weight."""
         return self.weight if self.storage is None else self.storage
@@ -191,8 +231,9 @@ class ConvectionDiffusionProblem:
         return any(depends_on(part, self.t) for part in self.expressions)
 
     def inputs(self) -> list[Function | Constant]:
-        """The user's `Function`s and `Constant`s in them, other than `u` and `t`."""
-        return inputs(*self.expressions, besides=(self.u, self.t))
+        """The user's `Function`s and `Constant`s in them, other than the unknowns and `t`."""
+        ours = self.u, self.t, *self.companions.functions, *self.companions.constants
+        return inputs(*self.expressions, besides=ours)
 
     def sampler(
         self,
@@ -258,7 +299,8 @@ class ConvectionDiffusionProblem:
 def checked_problem(problem: object) -> ConvectionDiffusionProblem:
     if not isinstance(problem, ConvectionDiffusionProblem):
         raise InputTypeError(
-            f"problem is a {type(problem).__name__}; give ConvectionDiffusionProblem(u, ...)."
+            f"problem is a {type(problem).__name__}; give ConvectionDiffusionProblem(u, ...), "
+            "or for several species a list of them."
         )
     problem.check_mesh_unmoved()
     return problem

@@ -1,6 +1,7 @@
 """`Function`s that share their storage, such as the parts of a mixed or a vector `Function`."""
 
 import itertools
+from collections.abc import Sequence
 
 import firedrake as fd
 import numpy as np
@@ -10,25 +11,26 @@ from .. import _firedrake
 from .._types import Expr, Function
 from ..errors import InputError
 from ..mesh.cells import element_on
-from ..pointwise.dependencies import nodes
+from ..pointwise.dependencies import inputs, nodes
 from ..pointwise.fields import block_entries, without_views
 
 #: The families that have values in only a part of each cell.
 _PARTIAL = ("HDiv Trace", "Quadrature")
 
 
-def in_terms_of(name: str, expression: Expr, u: Function) -> Expr:
+def in_terms_of(name: str, expression: Expr, u: Function, kept: Sequence[Function] = ()) -> Expr:
     """Collective. Write `u` wherever the expression reads u's storage under another name.
 
     With u = w.sub(0), `split(w)[0]` is u too, and has to follow it from stage to stage. Other
-    views become components of their parents.
+    views become components of their parents, unless they are to be `kept`.
     """
-    others = [node for node in nodes(expression) if isinstance(node, fd.Function) and node is not u]
+    others = inputs(expression, besides=[u, *kept])
+    others = [other for other in others if isinstance(other, fd.Function)]
     aliases = {other: _spelt_out(name, other, u) for other in others if _overlaps(other, u)}
     aliases = {other: value for other, value in aliases.items() if value is not other}
     if aliases:
         expression = ufl.replace(expression, aliases)
-    return without_views(expression, besides=u)
+    return without_views(expression, besides=[u, *kept])
 
 
 def evaluable(name: str, expression: Expr) -> Expr:
@@ -94,6 +96,11 @@ def _overlaps(function: Function, u: Function) -> bool:
     return any(u.comm.allgather(shared))
 
 
+def share_values(first: Function, second: Function) -> bool:
+    """Collective. Whether two scalar `Function`s are one, maybe under two names."""
+    return any(first.comm.allgather(np.shares_memory(first.dat.data_ro, second.dat.data_ro)))
+
+
 def _spelt_out(name: str, function: Function, u: Function) -> Expr:
     """Collective. `function`, with `u` in place of the entries that are u."""
     if len(function.function_space()) > 1:
@@ -114,7 +121,7 @@ def _spelt_out(name: str, function: Function, u: Function) -> Expr:
 
 def _is_u(name: str, function: Function, u: Function) -> bool:
     """Collective. Whether a `Function` in the same array as `u` is u, or another component."""
-    if not any(u.comm.allgather(np.shares_memory(function.dat.data_ro, u.dat.data_ro))):
+    if not share_values(function, u):
         return False
     if function.ufl_element() != u.ufl_element():
         raise InputError(

@@ -47,6 +47,8 @@ def of_problem(problem: ConvectionDiffusionProblem) -> str | None:
         return "the problem has a storage law"
     if not is_zero(problem.source):
         return "the problem has a source"
+    if problem.companions:
+        return "the coefficients depend on another species"
     if problem.bcs:
         return f"the theorems cover periodic and closed walls only, and there is a {problem.bcs[0]}"
     tests = [node for node in nodes(problem.flux) if isinstance(node, ufl.classes.Condition)]

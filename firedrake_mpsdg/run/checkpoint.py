@@ -3,7 +3,7 @@
 The group's attribute `format` is the version of what follows. Its dataset `record` is JSON text,
 in which {"function": name, "checksum": n} stands for a `Function` in the file, and {"parts": [...]}
 for a mixed one. A reader ignores keys that it does not know, so `format` goes up only when a key
-changes its meaning.
+changes its meaning. The memory of further species stands under "others", beside the first's.
 """
 
 import itertools
@@ -21,6 +21,7 @@ from .._types import Comm, Function
 from ..errors import InputError, checked_keywords, one_of
 from ..events import logged
 from ..mesh.cells import Cells, Field
+from ..species.values import parted
 from .files import FileError, PathLike, as_function, checked_path, copy_of, on_first_rank
 
 FORMAT = 1
@@ -48,6 +49,8 @@ class Checkpoint:
     t : float
     u : firedrake.Function
         The saved state, for a look at it without a stepper.
+    species : list of firedrake.Function
+        Those of all the problems that advanced together. The first is `u`.
     """
 
     @checked_keywords
@@ -64,8 +67,11 @@ class Checkpoint:
                     for name, entry in record["fields"].items()
                 }
             self.t = self._memory["evolution"]["t"]
-            self.u = self._memory["evolution"]["state"]
-            self.u.rename(record["unknown"])
+            self.species = [own["state"] for own in parted(self._memory["evolution"])]
+            self.u = self.species[0]
+            names = [record["unknown"], *record.get("other_unknowns", ())]
+            for function, name in zip(self.species, names, strict=True):
+                function.rename(name)
         except (KeyError, ValueError, RuntimeError, OSError) as error:
             raise _damaged(path, str(error).strip().splitlines()[-1]) from error
 
@@ -116,7 +122,7 @@ def read_memory(checkpoint: Checkpoint, cells: Cells) -> dict[str, Any]:
 
 @logged("MPSCheckpoint")
 def write_checkpoint(
-    path: Path, cells: Cells, memory: Mapping[str, Any], unknown: str, fields: list[Function]
+    path: Path, cells: Cells, memory: Mapping[str, Any], names: list[str], fields: list[Function]
 ) -> None:
     """Collective. Write beside `path` and then rename, so that `path` is whole at all times."""
     partial = path.with_name(path.name + ".partial")
@@ -144,7 +150,8 @@ def write_checkpoint(
             return {"function": name, "checksum": None}
 
         file.save_mesh(mesh)
-        record = {"mesh": mesh.name, "coordinates": _checksum(mesh.coordinates), "unknown": unknown}
+        record = {"mesh": mesh.name, "coordinates": _checksum(mesh.coordinates)}
+        record |= {"unknown": names[0], "other_unknowns": names[1:]}
         record = _mapped(record | {"memory": memory}, saved)
         record["fields"] = {field.name(): saved_field(field) for field in fields}
     on_first_rank(comm, lambda: _seal(partial, path, record))

@@ -1,6 +1,7 @@
 """An evolution with its report, its history and its files."""
 
 import math
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -8,11 +9,13 @@ from .._types import Function
 from ..errors import MPSError
 from ..events import logged
 from ..problem.adjoint import refuse_if_recording
+from ..species.values import joined, parted
 from ..stepping.evolution import Evolution
+from .by_species import distinct_names
 from .checkpoint import write_checkpoint
-from .history import History, Readings, Recorder
+from .history import Histories, Readings, Recorder
 from .monitors import Monitors
-from .report import Report, make_report
+from .report import Report, Reports, make_report
 from .vtk_series import VTKSeries
 
 
@@ -40,27 +43,37 @@ class Driver:
         memory: dict[str, Any] | None,
     ) -> None:
         self.evolution = evolution
-        self.cells = evolution.system.cells
-        self.recorder = Recorder(stride)
-        self.monitors = Monitors(evolution.system)
-        self._readings: Readings = {}
+        self.cells = evolution.mixture.cells
+        self.solutions = [one.problem.solution for one in evolution.species]
+        self.monitors = Monitors(evolution.mixture)
+        self._recorders = [Recorder(stride) for _ in evolution.species]
+        self._readings: list[Readings] | None = None
+        # The monitors so far that belong to no one species.
+        self._functionals: list[str] = []
         self._options = options
-        self._limiter = evolution.system.limiter
-        # Limiting the initial state is not counted.
-        self._limiter.set_counts(0.0)
+        self._limiters = [one.system.limiter for one in evolution.species]
+        for limiter in self._limiters:
+            # Limiting the initial state is not counted.
+            limiter.set_counts(0.0)
         self._last_output: float | None = None
         self._resumed_at: float | None = None
         if memory is not None:
-            evolution.restore(memory["evolution"])
-            self.recorder.restore(memory["history"])
-            self._limiter.set_counts(memory["times_limited"].owned)
-            self._last_output = memory["last_output"]
-            self._resumed_at = evolution.t
+            self._restore(memory)
         self._series: dict[Path, VTKSeries] = {}
-        self._report: Report | None = make_report(evolution)
+        self._reports: list[Report] | None = None
         self._published = True
+        self.publish()
         if memory is None:
             self.record()
+
+    def _restore(self, memory: dict[str, Any]) -> None:
+        self.evolution.restore(memory["evolution"])
+        for k, own in enumerate(parted(memory)):
+            self._recorders[k].restore(own["history"])
+            self._limiters[k].set_counts(own["times_limited"].owned)
+        self._functionals = memory.get("functionals", [])
+        self._last_output = memory["last_output"]
+        self._resumed_at = self.evolution.t
 
     def __enter__(self) -> None:
         self.absorb()
@@ -74,30 +87,51 @@ class Driver:
             raise
 
     @property
-    def report(self) -> Report:
-        """The report on the last step. Collective, unless `publish` has been called since."""
-        if self._report is None:
-            self._report = make_report(self.evolution)
-        return self._report
+    def names(self) -> list[str]:
+        return distinct_names(self.solutions)
 
     @property
-    def history(self) -> History:
-        dt = self.evolution.dt
-        return self.recorder.history(self.report, dt, self._readings, self.cells.comm)
+    def reports(self) -> Reports:
+        """Those on the last step. Collective, unless `publish` has been called since."""
+        return Reports(self.names, self._current_reports())
+
+    def _current_reports(self) -> list[Report]:
+        if self._reports is None:
+            self._reports = [make_report(self.evolution, one) for one in self.evolution.species]
+        return self._reports
+
+    def _rows(self) -> Iterator[tuple[Recorder, Report, Readings]]:
+        readings = self._readings or [{} for _ in self._recorders]
+        return zip(self._recorders, self._current_reports(), readings, strict=True)
+
+    @property
+    def histories(self) -> Histories:
+        dt, comm = self.evolution.dt, self.cells.comm
+        each = [one.history(report, dt, readings, comm) for one, report, readings in self._rows()]
+        return Histories(self.names, each, self._functionals, comm)
+
+    @property
+    def last_range(self) -> tuple[float, float]:
+        """That of all species in the last row of the history."""
+        lows, highs = zip(*(one.last_range for one in self._recorders), strict=True)
+        return min(lows), max(highs)
 
     def watch(self, monitors: Monitors) -> None:
         """Collective. Record these monitors from now on, in place of those so far."""
-        if self._readings:
+        if self._readings and self._readings[0]:
             self.record()
         self.monitors = monitors
-        self._readings = {}
+        earlier = [name for name in self._functionals if name not in monitors.names]
+        self._functionals = earlier + monitors.functionals
+        self._readings = None
 
     @logged("MPSHistory")
     def record(self) -> None:
         """Collective. Add a row to the history."""
         if self.monitors.names:
             self.publish()
-        self.recorder.record(self.report, self.evolution.dt, self._readings)
+        for recorder, report, readings in self._rows():
+            recorder.record(report, self.evolution.dt, readings)
 
     def note_output(self) -> bool:
         """Collective. Record an output time; say whether it is another than the last."""
@@ -112,7 +146,7 @@ class Driver:
         """Collective. One step, which `u` and `t` do not show until `publish`."""
         self._forget()
         self.evolution.step(t_end, horizon, watched)
-        if self.evolution.steps >= self.recorder.due:
+        if self.evolution.steps >= self._recorders[0].due:
             self.record()
 
     def publish(self, together: bool = True) -> None:
@@ -121,10 +155,10 @@ class Driver:
             self.evolution.publish()
             self._published = True
         # Making the report is collective, so it cannot wait until one rank asks for it.
-        if together and self._report is None and self.cells.comm.size > 1:
-            self._report = make_report(self.evolution)
+        if together and self.cells.comm.size > 1:
+            self._current_reports()
         # Nor can the monitors, on any number of ranks: by then the user may have assigned to u.
-        if together and not self._readings:
+        if together and self._readings is None:
             self._readings = self.monitors.read()
 
     def absorb(self) -> None:
@@ -136,8 +170,8 @@ class Driver:
     def _forget(self) -> None:
         """Drop what was known of the last step."""
         self._published = False
-        self._report = None
-        self._readings = {}
+        self._reports = None
+        self._readings = None
 
     def series(self, path: Path) -> VTKSeries:
         """Collective. The VTK series at `path`, which is opened on first use."""
@@ -153,11 +187,13 @@ class Driver:
 
     def save(self, path: Path, fields: list[Function]) -> None:
         """Collective. Write a checkpoint of the last step."""
-        memory = {
+        each = zip(self._recorders, self._limiters, strict=True)
+        own = [{"history": one.memory(), "times_limited": limiter.counts} for one, limiter in each]
+        memory = joined(own) | {
             "options": self._options,
             "evolution": self.evolution.memory(),
-            "history": self.recorder.memory(),
-            "times_limited": self._limiter.counts,
+            "functionals": self._functionals,
             "last_output": self._last_output,
         }
-        write_checkpoint(path, self.cells, memory, self.evolution.problem.u.name(), fields)
+        names = [one.problem.u.name() for one in self.evolution.species]
+        write_checkpoint(path, self.cells, memory, names, fields)

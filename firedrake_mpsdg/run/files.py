@@ -58,11 +58,16 @@ def writable(name: str, path: PathLike, comm: Comm) -> Path:
     return target
 
 
-def checked_fields(fields: Fields, u: Function) -> list[Function]:
-    """The user's `Function`s that are to be written beside `u`."""
+def checked_fields(fields: Fields, solutions: list[Function]) -> list[Function]:
+    """The user's `Function`s that are to be written beside the `solutions`."""
+    u = solutions[0]
     single = isinstance(fields, fd.Function) or not isinstance(fields, Iterable)
-    fields = [field for field in ([fields] if single else fields) if field is not u]
-    names = [u.name()]
+    fields = [
+        field
+        for field in ([fields] if single else fields)
+        if not any(field is solution for solution in solutions)
+    ]
+    names = [solution.name() for solution in solutions]
     for field in fields:
         if not isinstance(field, fd.Function):
             raise InputTypeError(

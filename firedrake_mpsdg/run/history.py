@@ -3,7 +3,7 @@
 import itertools
 import math
 import numbers
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from .._types import Comm
 from ..errors import InputError
 from . import plots
+from .by_species import BySpecies
 from .files import PathLike, on_first_rank, writable
 from .report import Report
 from .spreadsheet import as_csv
@@ -94,13 +95,62 @@ class History:
 
     def to_csv(self, path: PathLike) -> None:
         """Collective. Write the columns under their names, with every digit."""
-        target = writable("path", path, self._comm)
-        on_first_rank(self._comm, lambda: target.write_bytes(as_csv(self._columns)))
+        _write_csv(self._columns, path, self._comm)
 
     def plot(self, path: PathLike | None = None) -> Any:
         """Collective. Draw the range, mass, counts and monitors; return the matplotlib figure."""
-        monitors = [name for name in self._columns if name not in COLUMNS]
-        return plots.finish(plots.draw_history(self._columns, monitors), path, self._comm)
+        return plots.finish(plots.draw_history({"": self._columns}, COLUMNS), path, self._comm)
+
+
+class Histories(BySpecies[History]):
+    """A `History` for each species, by its place or its name.
+
+    The name of a column gives that column: an array [row, species] if each species has its own, as
+    with `mass` or a point, and else one for all, as with `t` or a functional.
+    """
+
+    def __init__(
+        self, names: Sequence[str], entries: Sequence[History], shared: Collection[str], comm: Comm
+    ) -> None:
+        super().__init__(names, entries)
+        self._shared = {"t", "steps", "dt", *shared}
+        self._comm = comm
+
+    def keys(self) -> list[str]:
+        """The names of the columns, with the monitors last."""
+        return self._entries[0].keys()
+
+    def __getitem__(self, key: int | str) -> Any:
+        if key not in self.keys():
+            return super().__getitem__(key)
+        columns = [history[str(key)] for history in self]
+        return columns[0] if key in self._shared else np.column_stack(columns)
+
+    def __getattr__(self, name: str) -> np.ndarray:
+        if name.startswith("_") or name not in self.keys():
+            raise AttributeError(f"The history has no column {name!r}.")
+        return np.asarray(self[name])
+
+    def to_csv(self, path: PathLike) -> None:
+        """Collective. Write all the columns. Those of one species end in its name, in brackets."""
+        columns = {}
+        for key in self.keys():
+            for name, history in zip(self.names, self, strict=True):
+                columns[key if key in self._shared else f"{key} [{name}]"] = history[key]
+        _write_csv(columns, path, self._comm)
+
+    def plot(self, path: PathLike | None = None) -> Any:
+        """Collective. As `History.plot`, with a curve for each species."""
+        tables = {
+            name: {key: history[key] for key in history if k == 0 or key not in self._shared}
+            for k, (name, history) in enumerate(zip(self.names, self, strict=True))
+        }
+        return plots.finish(plots.draw_history(tables, COLUMNS), path, self._comm)
+
+
+def _write_csv(columns: Mapping[str, np.ndarray], path: PathLike, comm: Comm) -> None:
+    target = writable("path", path, comm)
+    on_first_rank(comm, lambda: target.write_bytes(as_csv(columns)))
 
 
 def checked_stride(record_every: int | None) -> int | None:

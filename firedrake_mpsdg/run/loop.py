@@ -58,7 +58,7 @@ class Loop:
         evolution = driver.evolution
         comm = driver.cells.comm
         self._driver = driver
-        self._start = real("t", evolution.problem.t)
+        self._start = real("t", evolution.clock)
         self._end = real("t_end", t_end)
         if self._end < self._start - _ROUNDING * abs(self._start):
             raise InputError(
@@ -70,8 +70,8 @@ class Loop:
             self._times.refuse_if_absurd()
         self._on_step = on_step
         self._on_output = on_output
-        self._fields = checked_fields(fields, evolution.problem.solution)
-        self._monitors = Monitors(evolution.system, monitors, driver.monitors)
+        self._fields = checked_fields(fields, driver.solutions)
+        self._monitors = Monitors(evolution.mixture, monitors, driver.monitors)
         self._checkpoint = None if checkpoint is None else writable("checkpoint", checkpoint, comm)
         self._vtk = None if vtk is None else writable("vtk", vtk, comm)
         if self._vtk:
@@ -164,5 +164,5 @@ class Loop:
 
     def _describe(self) -> str:
         evolution = self._driver.evolution
-        low, high = self._driver.recorder.last_range
+        low, high = self._driver.last_range
         return f"t={evolution.t:.4g} dt={evolution.dt:.2e} u=[{low:.4g}, {high:.4g}]"

@@ -14,6 +14,7 @@ from ..errors import InputError, InputTypeError, MPSError, real
 from ..mesh.cells import Cells
 from ..problem.limits import Limits
 from ..semidiscrete.system import System
+from ..species.mixture import Mixture
 from .history import COLUMNS, Readings
 from .points import Point, Points
 
@@ -31,28 +32,36 @@ class Monitors:
     """
 
     def __init__(
-        self, system: System, given: UserMonitors | None = None, earlier: "Monitors | None" = None
+        self, mixture: Mixture, given: UserMonitors | None = None, earlier: "Monitors | None" = None
     ) -> None:
-        self._system = system
-        monitors = {} if given is None else _agreed(system.cells, given)
+        self._systems = mixture.systems
+        monitors = {} if given is None else _agreed(mixture.cells, given)
         self.names = list(monitors)
         points = {name: each for name, each in monitors.items() if isinstance(each, tuple)}
         self._points: Points | None = None
         if earlier and earlier._points and earlier._points.named == points:
             self._points = earlier._points
         elif points:
-            self._points = Points(system.cells, points)
+            self._points = Points(mixture.cells, points)
         self._functionals = {
             name: _assembler(name, each) for name, each in monitors.items() if name not in points
         }
 
-    def read(self) -> Readings:
-        """Collective. Each monitor's value for the user's `u` and `t` as they stand."""
+    @property
+    def functionals(self) -> list[str]:
+        """The names of those that belong to no one species."""
+        return list(self._functionals)
+
+    def read(self) -> list[Readings]:
+        """Collective. For each species, the values for the user's `u` and `t` as they stand."""
         values = {name: float(assemble()) for name, assemble in self._functionals.items()}
-        if self._points:
-            at_points = _bounded_values(self._points, self._system)
-            values.update(zip(self._points.named, at_points.tolist(), strict=True))
-        return {name: values[name] for name in self.names}
+        readings = []
+        for system in self._systems:
+            if self._points:
+                at_points = _bounded_values(self._points, system)
+                values.update(zip(self._points.named, at_points.tolist(), strict=True))
+            readings.append({name: values[name] for name in self.names})
+        return readings
 
 
 def _bounded_values(points: Points, system: System) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Pictures by matplotlib, which is imported only when one is drawn."""
 
+import itertools
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any
 
 import firedrake as fd
@@ -70,24 +71,36 @@ def _tiled(cells: Cells, function: Function) -> tuple[np.ndarray, np.ndarray, np
 
 def plot(
     cells: Cells,
-    function: Function,
-    label: str,
+    functions: Mapping[str, Function],
     path: PathLike | None,
     axes: Any,
     style: dict[str, Any],
 ) -> Any:
-    """Collective. Draw a discontinuous function as a curve, a map, or a solid's surface."""
+    """Collective. Draw discontinuous functions, by their labels, as curves, maps or surfaces."""
+    panels = _panels(cells, len(functions), axes)
+    for panel, (label, function) in zip(panels, functions.items(), strict=True):
+        if cells.dim == 1:
+            draw = _draw_wire if cells.is_surface else _draw_curve
+            draw(panel, *_gathered(cells, function, cells.volumes()), label, **style)
+        else:
+            _draw_patches(panel, *_tiled(cells, function), label, **style)
+    return finish(panels[0].figure, path, cells.comm)
+
+
+def _panels(cells: Cells, count: int, given: Any) -> list[Any]:
+    """The user's axes, or new ones side by side. Curves may share theirs."""
     in_space = cells.shapes.dim == 3
-    if axes is None:
-        axes = _pyplot().figure().add_subplot(projection="3d" if in_space else None)
-    elif in_space and axes.name != "3d":
+    if given is None:
+        width, height = _pyplot().rcParams["figure.figsize"]
+        figure = _pyplot().figure(figsize=(width * count, height))
+        kind = "3d" if in_space else None
+        return [figure.add_subplot(1, count, k + 1, projection=kind) for k in range(count)]
+    panels = list(np.ravel(given)) * (count if cells.shapes.dim == 1 and np.size(given) == 1 else 1)
+    if len(panels) != count:
+        raise InputError(f"There are {count} species to draw. Give a list with axes for each.")
+    if in_space and any(panel.name != "3d" for panel in panels):
         raise InputError("The mesh lies in 3D. Make the axes with add_subplot(projection='3d').")
-    if cells.dim == 1:
-        draw = _draw_wire if cells.is_surface else _draw_curve
-        draw(axes, *_gathered(cells, function, cells.volumes()), label, **style)
-    else:
-        _draw_patches(axes, *_tiled(cells, function), label, **style)
-    return finish(axes.figure, path, cells.comm)
+    return panels
 
 
 def _draw_curve(
@@ -143,8 +156,14 @@ def _draw_patches(
         axes.figure.colorbar(artist, ax=axes, label=name, shrink=0.8)
 
 
-def draw_history(columns: Mapping[str, np.ndarray], monitors: list[str]) -> Any:
-    """A figure with a panel each for the range, the mass, the counts and every monitor."""
+def draw_history(tables: Mapping[str, Mapping[str, np.ndarray]], usual: Collection[str]) -> Any:
+    """A figure with a panel each for the range, the mass, the counts and every monitor.
+
+    `tables` has the columns of each species by its name, which is empty for a lone one. The first
+    has them all. Those that are not `usual` are monitors.
+    """
+    first = next(iter(tables.values()))
+    monitors = [name for name in first if name not in usual]
     groups = {
         "range of u": ("maximum", "minimum"),
         "∫ M u": ("mass",),
@@ -165,21 +184,33 @@ def draw_history(columns: Mapping[str, np.ndarray], monitors: list[str]) -> Any:
             axes.set_xlabel("t")
         panels.append(axes)
     for axes, (label, names) in zip(panels, groups.items(), strict=False):
-        for name in names:
-            axes.plot(columns["t"], columns[name], label=name.removesuffix("_cells"))
+        for (species, columns), name in itertools.product(tables.items(), names):
+            kind = name.removesuffix("_cells")
+            axes.plot(first["t"], columns[name], label=f"{kind} of {species}" if species else kind)
         axes.set_ylabel(label)
-        if len(names) > 1:
-            axes.legend()
+        if len(axes.lines) > 1:
+            _legend(axes)
     for axes, name in zip(panels[len(groups) :], monitors, strict=True):
-        _draw_monitor(axes, columns["t"], columns[name], name)
+        own = {species: columns[name] for species, columns in tables.items() if name in columns}
+        for species, values in own.items():
+            _draw_monitor(axes, first["t"], values, name, species if len(own) > 1 else name)
+        if len(own) > 1:
+            _legend(axes)
     return figure
 
 
-def _draw_monitor(axes: Any, times: np.ndarray, values: np.ndarray, name: str) -> None:
+def _legend(axes: Any) -> None:
+    """One that shows each label as it is, also with a dollar or a leading underscore."""
+    legend = axes.legend(axes.lines, ["label"] * len(axes.lines))
+    for text, line in zip(legend.get_texts(), axes.lines, strict=True):
+        text.set(text=line.get_label(), parse_math=False)
+
+
+def _draw_monitor(axes: Any, times: np.ndarray, values: np.ndarray, name: str, label: str) -> None:
     # A value with no neighbour is on no line, so it gets a dot.
     known = np.pad(np.isfinite(values), 1)
     alone = known[1:-1] & ~known[:-2] & ~known[2:]
-    axes.plot(times, values, label=name, marker=".", markevery=alone)
+    axes.plot(times, values, label=label, marker=".", markevery=alone)
     # No font has the control characters, so they are spelt as in Python.
     title = "".join(letter if letter.isprintable() else repr(letter)[1:-1] for letter in name)
     axes.set_title(title, fontsize="medium", parse_math=False, usetex=False)

@@ -1,10 +1,24 @@
 """A summary of a run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from ..stepping.evolution import Evolution
+from ..stepping.species import Species
+from .by_species import BySpecies
+
+
+class _Boundaries(dict[object, float]):
+    """The inflows by condition. Those of `parts` can be looked up too, but are not listed."""
+
+    def __init__(self, *entries: Any, parts: dict[object, float] | None = None) -> None:
+        super().__init__(*entries)
+        self._parts = parts or {}
+
+    def __missing__(self, key: object) -> float:
+        return self._parts[key]
 
 
 @dataclass(frozen=True)
@@ -14,7 +28,10 @@ class Budget:
     Attributes
     ----------
     boundaries : dict
-        The net inflow through each boundary condition, by its `sub_domain`.
+        The net inflow through each boundary condition, by its `sub_domain`. It also answers
+        for one tag or name of a condition that covers several.
+    by_tag : dict
+        The same through each boundary tag that a condition covers.
     assigned : float
         What the user's assignments to u or to the weight have added.
     """
@@ -24,6 +41,7 @@ class Budget:
     sources: float
     assigned: float
     now: float
+    by_tag: dict[object, float] = field(default_factory=dict)
 
     @property
     def imbalance(self) -> float:
@@ -96,20 +114,52 @@ class Report:
         return "\n".join(f"{name:<{width}}  {value}" for name, value in rows.items())
 
 
-def make_report(evolution: Evolution) -> Report:
-    """Collective. The report on the evolution's last step. It costs a pass over u."""
-    system = evolution.system
-    ledger = evolution.ledger
-    survey = system.limiter.survey(evolution.state.values)
+class Reports(BySpecies[Report]):
+    """A `Report` for each species, by its place or its name. What they share is an attribute."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name in _SHARED:
+            return getattr(self[0], name)
+        hint = f" Each species has its own: report[0].{name}." if name in _OWN else ""
+        raise AttributeError(f"The reports have no {name!r}.{hint}")
+
+    def __str__(self) -> str:
+        return "\n\n".join(f"{name}\n{one}" for name, one in zip(self.names, self, strict=True))
+
+
+_SHARED = ("t", "steps", "proven", "why_not_proven", "scheme", "schemes", "solver")
+_OWN = ("minimum", "maximum", "mass", "limited_cells", "repaired_cells", "backend", "budget")
+
+
+def _budget(species: Species, inflows: list[float], mass: float) -> Budget:
+    accounts = species.problem.accounts
+    names = [wall.names if len(wall.names) > 1 else wall.names[0] for wall in species.problem.bcs]
+    by_tag: dict[object, float] = {
+        account.tag: inflow for account, inflow in zip(accounts.walls, inflows[1:], strict=True)
+    }
+    named: dict[object, float] = {
+        name: sum(by_tag.get(k, 0.0) for k in tags) for name, tags in accounts.groups.items()
+    }
+    totals = zip(names, species.by_wall(np.array(inflows)), strict=True)
+    boundaries = _Boundaries(totals, parts=by_tag | named)
+    for name, untold in zip(names, species.untold.tolist(), strict=True):
+        if untold:
+            by_tag[name] = by_tag.get(name, 0.0) + untold
+    return Budget(species.initial_mass, boundaries, inflows[0], species.assigned_mass, mass, by_tag)
+
+
+def make_report(evolution: Evolution, species: Species) -> Report:
+    """Collective. The report on one species' last step. It costs a pass over u."""
+    system = species.system
+    ledger = species.ledger
+    survey = system.limiter.survey(species.state.values)
     # Evaluating a polynomial that touches a bound may round to just beyond it.
     extent = survey.extent
     inside = system.bounds.clip(extent)
     if system.limit and inside.holds(extent, system.limiter.rounding):
         extent = inside
     sums = np.append([ledger.scaled_cells, ledger.repaired_means], ledger.inflows)
-    limited, repaired, sources, *walls = system.cells.sum(sums).tolist()
-    names = [wall.names if len(wall.names) > 1 else wall.names[0] for wall in system.problem.bcs]
-    boundaries: dict[object, float] = dict(zip(names, walls, strict=True))
+    limited, repaired, *inflows = system.cells.sum(sums).tolist()
     why_not = evolution.why_not_proven
     return Report(
         t=evolution.t,
@@ -125,7 +175,5 @@ def make_report(evolution: Evolution) -> Report:
         scheme=evolution.scheme.name,
         schemes=dict(evolution.choice.used),
         solver=evolution.choice.solver,
-        budget=Budget(
-            evolution.initial_mass, boundaries, sources, evolution.assigned_mass, survey.mass
-        ),
+        budget=_budget(species, inflows, survey.mass),
     )

@@ -1,20 +1,22 @@
 """Starts an evolution from a checkpoint."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from ..errors import InputError, InputTypeError
 from ..problem.problem import ConvectionDiffusionProblem
+from ..species.values import parted
 from .checkpoint import Checkpoint, read_memory
 
 #: The options that each part of the evolution's memory holds for.
 _SPACE = ("bounds", "bounds_at", "limit", "method")
-_VALID_FOR = {"system": _SPACE, "integrator": (*_SPACE, "scheme")}
+_VALID_FOR = {"system": _SPACE, **dict.fromkeys(("integrator", "pace"), (*_SPACE, "scheme"))}
 
 
 def load_into(
-    problem: ConvectionDiffusionProblem, checkpoint: Checkpoint, options: dict[str, Any]
+    problems: Sequence[ConvectionDiffusionProblem], checkpoint: Checkpoint, options: dict[str, Any]
 ) -> dict[str, Any]:
     """Collective. Put the saved state in `u` and `t`; return the memory that `options` can use."""
     if not isinstance(checkpoint, Checkpoint):
@@ -22,6 +24,13 @@ def load_into(
             f"restart is {checkpoint!r}. Read the file first, with saved = Checkpoint(path); build "
             "the problem on saved.mesh; and give restart=saved."
         )
+    if len(problems) != len(checkpoint.species):
+        raise InputError(
+            f"The checkpoint holds {len(checkpoint.species)} species, and the stepper is given "
+            f"{len(problems)}. Give a problem for each, in the same order; or assign from "
+            "checkpoint.species, set t to checkpoint.t, and leave out restart."
+        )
+    problem = problems[0]
     if problem.cells.mesh is not checkpoint.mesh:
         raise InputError(
             "The problem is not on the checkpoint's mesh. Build u and the coefficients on "
@@ -37,13 +46,15 @@ def load_into(
         )
     memory = read_memory(checkpoint, problem.cells)
     evolution = memory["evolution"]
-    problem.nodal.write(problem.u, evolution["state"].owned)
-    problem.write_solution()
-    problem.t.assign(evolution["t"])
+    for problem, own in zip(problems, parted(evolution), strict=True):
+        problem.nodal.write(problem.u, own["state"].owned)
+        problem.write_solution()
+        problem.t.assign(evolution["t"])
     saved = options | memory["options"]
     for part, names in _VALID_FOR.items():
         if not all(_agree(options[name], saved[name]) for name in names):
-            evolution.pop(part, None)
+            for own in parted(evolution):
+                own.pop(part, None)
     return memory
 
 

@@ -16,6 +16,7 @@ from ..mesh.nodal import NodalValues
 from ..pointwise.fields import block_entries
 from ..problem.limits import Limits
 from ..stepping.evolution import Evolution
+from .by_species import distinct_names
 from .files import copy_of, on_first_rank
 
 _ENTRY = re.compile(r'<DataSet timestep="([^"]+)" file="[^"]+" />\n')
@@ -43,7 +44,7 @@ def _arrays(field: Function, name: str) -> Iterator[Function]:
 
 
 class VTKSeries:
-    """Writes u as Lagrange cells of its own degree, and how often each cell has been limited.
+    """Writes each u as Lagrange cells of its own degree, and how often each cell has been limited.
 
     Parameters
     ----------
@@ -66,22 +67,25 @@ class VTKSeries:
             )
         self._path = path
         self._evolution = evolution
-        cells = evolution.system.cells
+        cells = evolution.mixture.cells
         element = cells.element
         # These are VTK's own points. Filling them here keeps rounding from crossing a bound.
         space = fd.FunctionSpace(cells.mesh, element.family, element.degree, variant="equispaced")
         self._nodal = NodalValues(space, cells)
-        self._solution = fd.Function(space, name=_escaped(evolution.problem.solution.name()))
-        self._counts = fd.Function(space, name=_LIMITED)
+        names = distinct_names([one.problem.solution for one in evolution.species])
+        counts = [f"{_LIMITED}_{name}" for name in names] if len(names) > 1 else [_LIMITED]
+        self._own_names = names + counts
+        self._solutions = [fd.Function(space, name=_escaped(name)) for name in names]
+        self._counts = [fd.Function(space, name=_escaped(name)) for name in counts]
         self._names: list[str] | None = None
         self._open(lambda time: resumed_at is not None and time <= resumed_at)
 
     def _open(self, keep: Callable[[float], bool]) -> None:
         """Collective. Open the series, with those of its entries whose times pass `keep`."""
-        comm = self._evolution.system.cells.comm
+        comm = self._evolution.mixture.cells.comm
         self.last = on_first_rank(comm, lambda: self._trim(keep))
         mode = "a" if self.last > -math.inf else "w"
-        self._file = _firedrake.vtk_file(str(self._path), self._solution.function_space(), mode)
+        self._file = _firedrake.vtk_file(str(self._path), self._counts[0].function_space(), mode)
 
     def _trim(self, keep: Callable[[float], bool]) -> float:
         """Drop the later entries, and one that a kill cut short; return the last time left."""
@@ -96,11 +100,9 @@ class VTKSeries:
     def write(self, fields: list[Function]) -> None:
         """Collective. Add the published state; it replaces any entries that are not earlier."""
         evolution = self._evolution
-        system = evolution.system
-        problem = evolution.problem
         arrays = [array for field in fields for array in _arrays(field, field.name())]
         names = [html.unescape(array.name()) for array in arrays]
-        taken = [problem.solution.name(), _LIMITED, *names]
+        taken = self._own_names + names
         for name in names:
             if taken.count(name) > 1:
                 raise InputError(f"Two arrays would be named {name!r}. Rename one of the fields.")
@@ -112,11 +114,13 @@ class VTKSeries:
         self._names = names
         if evolution.t <= self.last:
             self._open(lambda time: time < evolution.t)
-        counts = system.limiter.counts.owned
-        state = problem.nodal.read(problem.solution)
-        # A solution other than u is a density.
-        bounds = system.bounds if problem.solution is problem.u else Limits(0.0)
-        self._nodal.write(self._solution, state, bounds if system.limit else None)
-        self._nodal.write(self._counts, np.broadcast_to(counts, state.shape))
-        self._file.write(self._solution, self._counts, *arrays, time=evolution.t)
+        for k, system in enumerate(evolution.mixture.systems):
+            problem = system.problem
+            state = problem.nodal.read(problem.solution)
+            # A solution other than u is a density.
+            bounds = system.bounds if problem.solution is problem.u else Limits(0.0)
+            self._nodal.write(self._solutions[k], state, bounds if system.limit else None)
+            counts = np.broadcast_to(system.limiter.counts.owned, state.shape)
+            self._nodal.write(self._counts[k], counts)
+        self._file.write(*self._solutions, *self._counts, *arrays, time=evolution.t)
         self.last = evolution.t

@@ -2,10 +2,10 @@
 
 import math
 
-from ..semidiscrete.balance import close_budget
-from ..semidiscrete.ready import Ready
-from ..semidiscrete.state import Attempt, State
-from ..semidiscrete.system import System
+from ..species.balance import close_budget
+from ..species.mixture import Mixture
+from ..species.ready import JointReady
+from ..species.values import Outcome, States
 from .base import Scheme, SchemeOptions, Step
 from .stage_solver import StageSolver
 
@@ -16,19 +16,21 @@ _PROBE = 2.0**-26
 class BackwardEuler(Scheme):
     """It keeps the mass of a closed domain. What crosses the walls in pseudo-time is not booked."""
 
-    def __init__(self, system: System, options: SchemeOptions) -> None:
-        super().__init__(system, options)
-        self.solver = StageSolver(system, options.solver_parameters, options.options_prefix, _PROBE)
+    def __init__(self, mixture: Mixture, options: SchemeOptions) -> None:
+        super().__init__(mixture, options)
+        self.solver = StageSolver(
+            mixture, options.solver_parameters, options.options_prefix, _PROBE
+        )
 
-    def stable_step(self, ready: Ready, wanted: float) -> float:
+    def stable_step(self, ready: JointReady, wanted: float) -> float:
         return math.inf
 
-    def attempt(self, ready: Ready, state: State, step: Step) -> Attempt:
+    def attempt(self, ready: JointReady, state: States, step: Step) -> Outcome:
         solver, dt = self.solver, step.dt
-        out = ready.pool.spare()
-        out.owned[:] = state.values.owned
-        if step.guess is not None:
-            out.owned[:] = ready.operator.constant(step.guess, step.start)
+        out = ready.spare()
+        out.assign(state.values.owned)
+        for k, level in enumerate(step.guess or ()):
+            out[k].owned[:] = ready.operator.parts[k].constant(level, step.start)
         tolerance = step.tolerance.atol if step.tolerance else 0.0
         solver.solve(ready, out, state.values, step.start, dt, tolerance)
         drains = dt * solver.jacobian.drains

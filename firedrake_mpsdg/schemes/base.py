@@ -7,26 +7,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..semidiscrete.norms import sizes
-from ..semidiscrete.ready import Ready
-from ..semidiscrete.state import Attempt, State
-from ..semidiscrete.system import System
 from ..space.ddg import DDG
-from ..space.mass import Mass
+from ..species.mixture import Mixture
+from ..species.ready import JointReady
+from ..species.values import Outcome, States
 
 
 class Tolerance(NamedTuple):
-    """`least_size` is a floor under the size of u to which `rtol` refers."""
+    """Each is a number, or an array with one for each species.
 
-    rtol: float = 0.0
-    atol: float = 0.0
-    least_size: float = 0.0
+    `least_size` is a floor under the size of u to which `rtol` refers.
+    """
 
-    def size(self, mass: Mass, values: np.ndarray) -> float:
-        """Collective. The size to which `rtol` refers."""
-        return max(sizes(mass, values).scale, self.least_size)
+    rtol: np.ndarray | float = 0.0
+    atol: np.ndarray | float = 0.0
+    least_size: np.ndarray | float = 0.0
 
-    def allowed(self, size: float) -> float:
+    def size(self, mixture: Mixture, values: np.ndarray) -> np.ndarray:
+        """Collective. The sizes to which `rtol` refers."""
+        return np.maximum(mixture.scales(values), self.least_size)
+
+    def allowed(self, size: np.ndarray) -> np.ndarray:
         """The root mean square error that is allowed in values of this size."""
         return self.atol + self.rtol * size
 
@@ -41,7 +42,7 @@ class Step(NamedTuple):
     tolerance
         What the result will be judged by. If it is None, no error estimate is needed.
     guess, bare
-        For steady states alone: a constant from which to start Newton's method, and whether to
+        For steady states alone: constants from which to start Newton's method, and whether to
         leave the result as it is, in bounds or not.
     """
 
@@ -49,7 +50,7 @@ class Step(NamedTuple):
     dt: float
     end: float
     tolerance: Tolerance | None = None
-    guess: float | None = None
+    guess: Sequence[float] | None = None
     bare: bool = False
 
 
@@ -70,7 +71,7 @@ class Scheme(abc.ABC):
 
     #: The times, as parts of a step, at which the bounds must follow the data.
     fractions: Sequence[float] = (0.0, 0.5, 1.0)
-    #: The power of dt with which `Attempt.error` goes.
+    #: The power of dt with which `Outcome.error` goes.
     error_order = 3
     #: Whether that is the step's own error, which adds up over the steps. If not, it is that of a
     #: scheme of one order less, and about as large as the sum.
@@ -86,7 +87,7 @@ class Scheme(abc.ABC):
     #: What the user should try if no step succeeds.
     remedy = "Try scheme='implicit'."
 
-    def __init__(self, system: System, options: SchemeOptions) -> None:
+    def __init__(self, mixture: Mixture, options: SchemeOptions) -> None:
         self.name = options.name
         #: How many stages its attempts have taken, if that varies from step to step.
         self.stages = 0
@@ -97,14 +98,14 @@ class Scheme(abc.ABC):
         return method
 
     @abc.abstractmethod
-    def attempt(self, ready: Ready, state: State, step: Step) -> Attempt:
-        """Collective. Step from `state` into a field of `ready.pool`, or raise `Rejected`.
+    def attempt(self, ready: JointReady, state: States, step: Step) -> Outcome:
+        """Collective. Step from `state` into `ready.spare` fields, or raise `Rejected`.
 
-        The gain in ∫ M u must be the sum of the inflows in the attempt's ledger.
+        The gain in ∫ M u must be the sum of the inflows in each species' ledger.
         """
 
     @abc.abstractmethod
-    def stable_step(self, ready: Ready, wanted: float) -> float:
+    def stable_step(self, ready: JointReady, wanted: float) -> float:
         """Collective. The longest stable step; the search need not go beyond `wanted`.
 
         It is called before each attempt.

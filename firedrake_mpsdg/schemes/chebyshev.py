@@ -12,14 +12,14 @@ import numpy as np
 from scipy.linalg.blas import daxpy
 from scipy.special import ive
 
-from ..semidiscrete.balance import close_budget
 from ..semidiscrete.failures import NotFinite
-from ..semidiscrete.norms import rms
-from ..semidiscrete.ready import Ready
-from ..semidiscrete.state import Attempt, State
-from ..semidiscrete.system import System
+from ..species.balance import close_budget
+from ..species.mixture import Mixture
+from ..species.ready import JointReady
+from ..species.values import Outcome, States
+from ..stability.joint import JointLimit
 from .base import Scheme, SchemeOptions, Step
-from .rkl import EulerLimit
+from .rkl import euler_step
 
 #: Rounding grows a little faster than the number of stages, and with so many it nears 1e-10.
 _MOST = 4096
@@ -53,33 +53,34 @@ class Chebyshev(Scheme):
     stiff_response = 0.0
     exact = True
 
-    def __init__(self, system: System, options: SchemeOptions, euler: EulerLimit) -> None:
-        super().__init__(system, options)
-        self._euler = euler
-        self._stages = [system.operator.new_state() for _ in range(3)]
+    def __init__(self, mixture: Mixture, options: SchemeOptions, limit: JointLimit) -> None:
+        super().__init__(mixture, options)
+        self._mixture = mixture
+        self._limit = limit
+        self._stages = [mixture.operator.new_state() for _ in range(3)]
 
-    def stable_step(self, ready: Ready, wanted: float) -> float:
-        self._euler.limit.update(ready)
+    def stable_step(self, ready: JointReady, wanted: float) -> float:
+        self._limit.update(ready)
         return self.longest_step()
 
     def longest_step(self) -> float:
-        return LONGEST * self._euler.step
+        return LONGEST * euler_step(self._limit)
 
-    def attempt(self, ready: Ready, state: State, step: Step) -> Attempt:
+    def attempt(self, ready: JointReady, state: States, step: Step) -> Outcome:
         assert step.tolerance
-        operator, start = ready.operator, state.values
+        mixture, operator, start = self._mixture, ready.operator, state.values
+        u = start.owned
         # A wider range than the spectrum does no harm, and stays finite if nothing is stiff.
-        euler = min(self._euler.step, step.dt)
+        euler = min(euler_step(self._limit), step.dt)
         z = step.dt / euler
         weights = 2 * ive(np.arange(1, stage_count(z, _ALL_DIGITS) + _EXTRA_TERMS), z)
         tails = np.cumsum(weights[::-1])[::-1] - weights
-        out = ready.pool.spare()
+        out = ready.spare()
         # Σ c(j) (y(j) − u), so that a constant stays exactly constant.
-        change = np.zeros(start.owned.shape)
+        change = np.zeros(u.shape)
         moved = np.empty_like(change)
         gains = gained = gained_before = np.zeros_like(operator.inflows)
         before = y = start
-        first_move = 0.0
         for j, weight in enumerate(weights):
             new = self._stages[j % len(self._stages)]
             factor = 2 * euler if j else euler
@@ -89,21 +90,22 @@ class Chebyshev(Scheme):
             gains = gains + weight * gained
             before, y = y, new
             with np.errstate(all="ignore"):
-                np.subtract(y.owned, start.owned, out=moved)
+                np.subtract(y.owned, u, out=moved)
             if moved.size:
                 daxpy(moved.ravel(), change.ravel(), a=weight)
-            first_move = first_move if j else rms(operator.mass, moved)
-            due = tails[j] < step.tolerance.rtol and j % _BETWEEN_LOOKS == 0
+            if not j:
+                first_move = mixture.rms(moved)
+            due = tails[j] < np.min(step.tolerance.rtol) and j % _BETWEEN_LOOKS == 0
             if due or j + 1 == len(weights):
-                size = rms(operator.mass, moved)
+                size = mixture.rms(moved)
                 # A stable stage has moved by at most (j + 1)² times the first.
-                if not size <= _UNSTABLE * (j + 1) ** 2 * first_move:
+                if not (size <= _UNSTABLE * (j + 1) ** 2 * first_move).all():
                     raise NotFinite("a stage is not finite")
                 # The rest of the series, as if its stages were all the last.
-                np.add(start.owned, change + tails[j] * moved, out=out.owned)
+                out.assign(u + (change + tails[j] * moved))
                 error = max(tails[j], np.finfo(float).eps) * size
-                reached = step.tolerance.size(operator.mass, out.owned)
-                if error <= _OF_TOLERANCE * step.tolerance.allowed(reached):
+                reached = step.tolerance.size(mixture, out.owned)
+                if (error <= _OF_TOLERANCE * step.tolerance.allowed(reached)).all():
                     break
         gains += tails[j] * gained
         close_budget(ready, start, out, gains)

@@ -9,13 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from ..semidiscrete.balance import close_budget
 from ..semidiscrete.failures import NotFinite
-from ..semidiscrete.norms import rms, sizes
-from ..semidiscrete.ready import Ready
-from ..semidiscrete.state import Attempt, State
-from ..semidiscrete.system import System
-from ..stability.limit import StabilityLimit
+from ..species.balance import close_budget
+from ..species.mixture import Mixture
+from ..species.ready import JointReady
+from ..species.values import Outcome, States, plain
+from ..stability.joint import JointLimit
 from ..stability.tableaux import TABLEAUX
 from .base import Scheme, SchemeOptions, Step, Tolerance
 from .stage_solver import StageSolver
@@ -50,7 +49,7 @@ _LEAST = 1e-11
 #: A state of zero has no size. This part of the data's, or of the first slope's, stands in.
 _SIZE_FROM_ZERO = 1e-2
 #: A new step needs a new factorisation. Newton's method makes many anyway; a linear problem not.
-_GROWTH_WITH_NEWTON = 1.2
+_GROWTH_IF_CHEAP = 1.2
 _GROWTH_IF_LINEAR = 2.5
 
 
@@ -63,22 +62,24 @@ class Implicit(Scheme):
         "scheme, which solves no equations."
     )
 
-    def __init__(self, system: System, options: SchemeOptions) -> None:
-        super().__init__(system, options)
-        self.solver = StageSolver(system, options.solver_parameters, options.options_prefix)
-        self.worthwhile_growth = _GROWTH_WITH_NEWTON if self.solver.newton else _GROWTH_IF_LINEAR
-        self._mass = system.mass
-        self._base = system.operator.new_state()
-        self._limit = StabilityLimit(system, TABLEAUX["ssprk33"])
-        self._last_error = 0.0
+    def __init__(self, mixture: Mixture, options: SchemeOptions, cheap: bool = False) -> None:
+        """`cheap` says that a new matrix costs less than a step."""
+        super().__init__(mixture, options)
+        self.solver = StageSolver(mixture, options.solver_parameters, options.options_prefix)
+        cheap = cheap or self.solver.newton
+        self.worthwhile_growth = _GROWTH_IF_CHEAP if cheap else _GROWTH_IF_LINEAR
+        self._mixture = mixture
+        self._base = mixture.operator.new_state()
+        self._limit = JointLimit(mixture, TABLEAUX["ssprk33"])
+        self._last_error = np.zeros(len(mixture))
 
-    def stable_step(self, ready: Ready, wanted: float) -> float:
+    def stable_step(self, ready: JointReady, wanted: float) -> float:
         """Any step is stable if the penalty is. Measuring the explicit limit checks that."""
-        if not ready.operator.space.penalty.assured:
+        if not all(part.space.penalty.assured for part in ready.operator.parts):
             self._limit.update(ready)
         return math.inf
 
-    def attempt(self, ready: Ready, state: State, step: Step) -> Attempt:
+    def attempt(self, ready: JointReady, state: States, step: Step) -> Outcome:
         operator, solver, base = ready.operator, self.solver, self._base
         u, dt = state.values.owned, step.dt
         weights = BUTCHER[-1]
@@ -86,50 +87,55 @@ class Implicit(Scheme):
         # evaluating L would multiply the solver's error by the stiffness.
         slopes = np.empty((len(TIMES), *u.shape))
         operator.stage(base, state.values, step.start, dt, keep=0.0)
-        if operator.cells.any(operator.extent[1] == np.inf):
+        if operator.cells.any(operator.extents[:, 1] == np.inf):
             raise NotFinite("the residual is not finite")
         slopes[0] = base.owned
         inflows = dt * weights[0] * operator.inflows
-        defects = np.zeros(len(u))
+        defects = np.zeros(u.shape[:2])
         tolerance = self._newton_tolerance(ready, step.tolerance, u, slopes[0])
-        out = ready.pool.spare()
-        out.owned[:] = u
+        out = ready.spare()
+        out.assign(u)
         for i in range(1, len(TIMES)):
-            np.add(u, np.tensordot(BUTCHER[i, :i], slopes[:i], 1), out=base.owned)
+            base.assign(u + np.tensordot(BUTCHER[i, :i], slopes[:i], 1))
             if i > 1 and solver.newton:
-                out.owned[:] = u + TIMES[i] / TIMES[i - 1] * (out.owned - u)
+                out.assign(u + TIMES[i] / TIMES[i - 1] * (out.owned - u))
             solver.solve(ready, out, base, step.start + TIMES[i] * dt, GAMMA * dt, tolerance)
             slopes[i] = (out.owned - base.owned) / GAMMA
             inflows += dt * weights[i] * solver.inflows
             defects += weights[i] / GAMMA * solver.defects
         drains = GAMMA * dt * solver.jacobian.drains
         close_budget(ready, state.values, out, inflows, defects, drains)
-        error = 0.0
+        error = np.zeros(len(u))
         if step.tolerance or solver.newton:
-            error = rms(self._mass, solver.damped(np.tensordot(ERROR_WEIGHTS, slopes, 1)))
+            error = self._mixture.rms(solver.damped(np.tensordot(ERROR_WEIGHTS, slopes, 1)))
         if not step.tolerance:
             # A given step is not judged. Its error only says how well to solve the next.
             self._last_error = error
-            error = 0.0
+            error = np.zeros(len(u))
         return ready.bare_attempt(out, step.end, inflows, error)
 
     def _newton_tolerance(
-        self, ready: Ready, tolerance: Tolerance | None, u: np.ndarray, slope: np.ndarray
-    ) -> float:
+        self, ready: JointReady, tolerance: Tolerance | None, u: np.ndarray, slope: np.ndarray
+    ) -> np.ndarray | float:
         if not self.solver.newton:
             return 0.0
-        size = sizes(self._mass, u).scale
-        size = size or _SIZE_FROM_ZERO * (ready.valid_range.size or rms(self._mass, slope))
+        mixture = self._mixture
+        size = mixture.scales(u)
+        if not size.all():
+            data = np.array([one.valid_range.size for one in ready.species])
+            size = np.where(size, size, _SIZE_FROM_ZERO * np.where(data, data, mixture.rms(slope)))
         if tolerance:
-            part = _OF_TOLERANCE * min((tolerance.rtol or _FINE) / _FINE, 1.0) ** (1 / 3)
-            allowed = part * tolerance.allowed(tolerance.size(self._mass, u))
+            fineness = np.where(tolerance.rtol, np.minimum(tolerance.rtol / _FINE, 1.0), 1.0)
+            allowed = (
+                _OF_TOLERANCE * np.cbrt(fineness) * tolerance.allowed(tolerance.size(mixture, u))
+            )
         else:
-            allowed = min(_OF_LAST_ERROR * self._last_error, _MOST * size)
-        return max(allowed, _LEAST * size)
+            allowed = np.minimum(_OF_LAST_ERROR * self._last_error, _MOST * size)
+        return np.maximum(allowed, _LEAST * size)
 
     def memory(self) -> dict[str, Any]:
-        return self.solver.memory() | {"error": self._last_error}
+        return self.solver.memory() | {"error": plain(self._last_error)}
 
     def restore(self, memory: dict[str, Any]) -> None:
         self.solver.restore(memory)
-        self._last_error = memory["error"]
+        self._last_error = np.atleast_1d(memory["error"])

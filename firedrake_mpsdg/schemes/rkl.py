@@ -15,17 +15,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..bounds.ledger import Ledger
 from ..errors import InputError, warn
 from ..problem.limits import Limits
-from ..semidiscrete.balance import close_budget
 from ..semidiscrete.failures import NotFinite, Refused
-from ..semidiscrete.norms import rms
 from ..semidiscrete.ready import Ready
-from ..semidiscrete.state import Attempt, State
-from ..semidiscrete.system import System
+from ..semidiscrete.stiffness import Rates
 from ..space.ddg import DDG, DEFAULT_METHOD
-from ..stability.limit import StabilityLimit
+from ..species.balance import close_budget
+from ..species.mixture import Mixture
+from ..species.ready import JointReady
+from ..species.values import Outcome, States
+from ..stability.joint import JointLimit
 from ..stability.linearised import Linearised
 from ..stability.tableaux import TABLEAUX, Tableau
 from .base import Scheme, SchemeOptions, Step
@@ -72,18 +72,15 @@ def is_symmetric(method: DDG) -> bool:
     return method.beta1 == 0 and method.correction
 
 
-class EulerLimit:
-    """Forward Euler's stability limit, from a `limit` that is measured for any `tableau`."""
+def euler_step(limit: JointLimit) -> float:
+    """The part of forward Euler's stable step that is used, from the limit of any tableau."""
+    return _MARGIN * _of_limit(limit.tableau) * limit.step
 
-    def __init__(self, limit: StabilityLimit, tableau: Tableau) -> None:
-        self.limit = limit
-        # Forward Euler is stable to −2 on the real axis.
-        self._ratio = 2 / float(tableau.stable_radius(np.array([-1.0]))[0])
 
-    @property
-    def step(self) -> float:
-        """The part of the stable step that is used."""
-        return _MARGIN * self._ratio * self.limit.step
+@functools.cache
+def _of_limit(tableau: Tableau) -> float:
+    """Forward Euler is stable to −2 on the real axis."""
+    return 2 / float(tableau.stable_radius(np.array([-1.0]))[0])
 
 
 def stage_count(euler_steps: float) -> int:
@@ -137,21 +134,20 @@ class RKL2(Scheme):
     errors_add_up = True
 
     def __init__(
-        self, system: System, options: SchemeOptions, euler: EulerLimit | None = None
+        self, mixture: Mixture, options: SchemeOptions, limit: JointLimit | None = None
     ) -> None:
-        """`euler` is a limit that is measured anyway, for another scheme."""
-        super().__init__(system, options)
-        self._stiffness = system.stiffness
-        tableau = TABLEAUX["euler"]
-        self._euler = euler or EulerLimit(StabilityLimit(system, tableau), tableau)
-        self._limit = self._euler.limit
-        self._stages = [system.operator.new_state() for _ in range(3)]
+        """`limit` is one that is measured anyway, for another scheme."""
+        super().__init__(mixture, options)
+        self._mixture = mixture
+        self._nonlinear = any(system.stiffness.nonlinear for system in mixture.systems)
+        self._limit = limit or JointLimit(mixture, TABLEAUX["euler"])
+        self._stages = [mixture.operator.new_state() for _ in range(3)]
         # The limit from convection, and the version of the system for which it was found.
         self._convective_step = math.inf
         self._version = -1
         # In forward Euler steps: the longest step that may be stable, and the longest known to be.
         self._most = LONGEST
-        self._tried = self._most if is_symmetric(system.method) else 1.0
+        self._tried = self._most if is_symmetric(mixture.systems[0].method) else 1.0
 
     @staticmethod
     def suited(method: DDG) -> DDG:
@@ -160,9 +156,9 @@ class RKL2(Scheme):
         return method if chosen else replace(method, beta1=0.0)
 
     def _recurrence(self, dt: float) -> Recurrence:
-        return recurrence(stage_count(dt / self._euler.step))
+        return recurrence(stage_count(dt / euler_step(self._limit)))
 
-    def stable_step(self, ready: Ready, wanted: float) -> float:
+    def stable_step(self, ready: JointReady, wanted: float) -> float:
         self._limit.update(ready)
         if self._version != ready.version:
             try:
@@ -170,11 +166,12 @@ class RKL2(Scheme):
             except InputError as error:
                 raise Refused(*error.args) from None
             self._version = ready.version
-        euler = self._euler.step
+        euler = euler_step(self._limit)
         wanted = min(wanted, self._convective_step)
         while euler < math.inf and self._tried < min(wanted / euler, self._most):
             # Slow growth at the doubled step shows clearly at twice that.
-            if self._grows(ready, 4 * self._tried * euler):
+            each = zip(ready.species, self._limit.parts, strict=True)
+            if any(self._grows(one, part.rates, 4 * self._tried * euler) for one, part in each):
                 self._most = self._tried
                 warn(
                     f"scheme='rkl2' is held to {self._most:g} forward Euler steps at a time, since "
@@ -186,15 +183,15 @@ class RKL2(Scheme):
         return min(euler * self._most, self._convective_step)
 
     def longest_step(self) -> float:
-        longest = self._euler.step * self._most
-        if self._stiffness.nonlinear or self._stiffness.changes_in_time:
+        longest = euler_step(self._limit) * self._most
+        if self._nonlinear or self._mixture.changes_in_time:
             # The limit from convection grows with the diffusivity, so it is no sure one.
             return longest
         return min(longest, self._convective_step)
 
-    def _grows(self, ready: Ready, dt: float) -> bool:
+    def _grows(self, ready: Ready, rates: Rates, dt: float) -> bool:
         """Collective. Whether some mode grows in steps of this size."""
-        rates, total = self._limit.rates, ready.operator.cells.sum
+        total = ready.operator.cells.sum
         apply = Linearised(ready, rates, int(np.argmax(rates.largest.sum(axis=1))))
         y = apply.start()
         for _ in range(_TRIAL_STEPS):
@@ -207,18 +204,18 @@ class RKL2(Scheme):
                 break
         return not square <= _GROWTH
 
-    def attempt(self, ready: Ready, state: State, step: Step) -> Attempt:
+    def attempt(self, ready: JointReady, state: States, step: Step) -> Outcome:
         operator, start, dt = ready.operator, state.values, step.dt
         rows, times, weights, error_weights = self._recurrence(dt)
         count = len(rows)
         self.stages += count
         # A steep front makes a nonlinear spectrum complex, and the limiter would hide the growth.
         # So there even a given step comes with an estimate.
-        estimated = bool(step.tolerance) or (ready.nonlinear and count > _FEWEST)
-        estimate = np.zeros_like(start.owned)
+        estimated = bool(step.tolerance) or (self._nonlinear and count > _FEWEST)
+        estimate = np.zeros(start.owned.shape)
         inflows = np.empty((count, len(operator.inflows)))
-        extents = np.empty((count, 2))
-        out = ready.pool.spare()
+        extents = np.empty((count, len(start), 2))
+        out = ready.spare()
         # The first stage is kept. The others take turns, in such a way that the last is `out`.
         first, *spare = self._stages
         turns = [out, *spare]
@@ -228,20 +225,23 @@ class RKL2(Scheme):
             others = [(a, before), (b, start), (c, first)] if j else []
             operator.stage(new, y, step.start + times[j] * dt, d * dt, others)
             inflows[j] = operator.inflows
-            extents[j] = operator.extent
+            extents[j] = operator.extents
             before, y = y, new
             if estimated and j + 1 in error_weights:
                 with np.errstate(all="ignore"):
                     estimate += error_weights[j + 1] * (y.owned - start.owned)
-        depth, height = (operator.cells.max(column) for column in extents.T)
-        if not max(depth, height) < _BLOWN_UP:
+        most = operator.cells.max
+        reached = [
+            Limits(-most(depths), most(heights)) for depths, heights in extents.transpose(1, 2, 0)
+        ]
+        if not all(max(-low, high) < _BLOWN_UP for low, high in reached):
             raise NotFinite("a stage is not finite")
         gains = dt * (weights @ inflows)
         close_budget(ready, start, out, gains)
         # The step is stable only if every stage stayed in the valid range.
-        result = ready.pool.state(out, step.end, Limits(-depth, height))
-        error = rms(operator.mass, estimate) if estimated else 0.0
-        return Attempt(result, Ledger(gains), error)
+        result = ready.state(out, step.end, reached)
+        error = self._mixture.rms(estimate) if estimated else 0.0
+        return Outcome(result, ready.ledger(gains), error)
 
     def memory(self) -> dict[str, Any]:
         return self._limit.memory() | {"reach": [self._tried, self._most]}

@@ -4,7 +4,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import firedrake as fd
+import numpy as np
 import petsctools
+import scipy.sparse
 
 from ..errors import InputError, InputTypeError
 from ..mesh.cells import Cells
@@ -58,7 +60,11 @@ def check_solver_choices(parameters: object, prefix: object) -> None:
 
 
 def solver_options(
-    cells: Cells, parameters: Mapping[str, Any] | None, prefix: str | None, newton: bool
+    cells: Cells,
+    species: int,
+    parameters: Mapping[str, Any] | None,
+    prefix: str | None,
+    newton: bool,
 ) -> petsctools.OptionsManager:
     """Collective. The user's options with our defaults; `newton` says that a stage is nonlinear.
 
@@ -70,7 +76,7 @@ def solver_options(
         del given["snes_type"]
     options = petsctools.OptionsManager(given, prefix, default_prefix="mpsdg_")
     chosen = options.parameters
-    count = cells.sum(cells.count * cells.nodes)
+    count = species * cells.sum(cells.count * cells.nodes)
 
     def default(values: Mapping[str, Any]) -> None:
         for key, value in values.items():
@@ -156,7 +162,18 @@ def _check_stage_is_solved(chosen: Mapping[str, Any], iterated: bool) -> None:
         )
 
 
-def coarse_interpolation(cells: Cells) -> fd.PETSc.Mat:
-    """Collective. The PETSc matrix that takes the element's linear space into u's."""
+def coarse_interpolation(cells: Cells, species: int) -> fd.PETSc.Mat:
+    """Collective. The matrix that takes the element's linear space into u's, for each species."""
     coarse = fd.FunctionSpace(cells.mesh, *cells.element.linear_space)
-    return fd.assemble(fd.interpolate(fd.TrialFunction(coarse), cells.space)).petscmat
+    one = fd.assemble(fd.interpolate(fd.TrialFunction(coarse), cells.space)).petscmat
+    if species == 1:
+        return one
+    rows, columns = one.getLocalSize()
+    starts, indices, values = one.getValuesCSR()
+    scalar = scipy.sparse.csr_array((values, indices, starts), (rows, one.getSize()[1]))
+    # This has the species innermost. The rows must have them between the cell and the node.
+    order = np.arange(rows * species).reshape(-1, cells.nodes, species).swapaxes(1, 2).ravel()
+    joint = scipy.sparse.kron(scalar, scipy.sparse.eye(species), "csr")[order]
+    csr = joint.indptr.astype(indices.dtype), joint.indices.astype(indices.dtype), joint.data
+    sizes = (species * rows, None), (species * columns, None)
+    return fd.PETSc.Mat().createAIJ(sizes, (1, species), csr=csr, comm=cells.comm)

@@ -10,13 +10,13 @@ from firedrake.petsc import PETSc
 
 from ..errors import InputError
 from ..events import logged
-from ..mesh.cells import Field
 from ..problem.limits import Limits
 from ..semidiscrete.failures import NotFinite, Rejected
-from ..semidiscrete.norms import largest, power_of_two, rms
-from ..semidiscrete.ready import Ready
-from ..semidiscrete.system import System
-from .jacobian import USUAL_PROBE, Jacobian
+from ..semidiscrete.norms import power_of_two
+from ..species.mixture import Mixture
+from ..species.ready import JointReady
+from ..species.values import Fields, joined, parted
+from .jacobian import USUAL_PROBE, Jacobian, by_cell
 from .solver_options import coarse_interpolation, solver_options
 
 _REASON = PETSc.SNES.ConvergedReason
@@ -35,6 +35,10 @@ _ESTIMATE_RTOL = 1e-3
 #: PETSc squares residuals, and takes those below 1e-50 for zero. Outside this range of sizes it is
 #: handed u in another unit; inside, its monitors show the user's own.
 _PLAIN_SIZES = Limits(1e-10, 1e30)
+#: The units of species follow their sizes to within this power of two, since new ones need a new
+#: matrix. None is less than the second number times the largest.
+_UNBALANCED = 12
+_LEAST_UNIT = 2.0**-200
 
 
 def _unit_for(size: float) -> float:
@@ -48,13 +52,13 @@ def _name(reasons: Any, reason: int) -> str:
 class _Equation(NamedTuple):
     """y = base + shift L(y, time). `size` is the largest value of y or its residual at first."""
 
-    ready: Ready
-    y: Field
-    base: Field
+    ready: JointReady
+    y: Fields
+    base: Fields
     time: float
     shift: float
-    tolerance: float
-    size: float = 0.0
+    tolerance: np.ndarray | float
+    size: np.ndarray | float = 0.0
 
 
 class StageSolver:
@@ -72,32 +76,36 @@ class StageSolver:
 
     def __init__(
         self,
-        system: System,
+        mixture: Mixture,
         parameters: Mapping[str, Any] | None,
         prefix: str | None,
         probe: float = USUAL_PROBE,
     ) -> None:
-        cells = system.cells
+        cells = mixture.cells
         # Under MPI, the objects of solvers that have been dropped wait for this.
         PETSc.garbage_cleanup(cells.comm)
-        self._mass = system.mass
-        self._changes_in_time = system.stiffness.changes_in_time
-        self._weight_may_change = bool(system.weight_inputs)
-        self.jacobian = Jacobian(system, probe)
+        self._mixture = mixture
+        self._changes_in_time = mixture.changes_in_time
+        self._weight_may_change = any(system.weight_inputs for system in mixture.systems)
+        self.jacobian = Jacobian(mixture, probe)
         self.newton = self.jacobian.nonlinear or self._changes_in_time
-        self.inflows = system.operator.inflows.copy()
+        self.inflows = mixture.operator.inflows
         self.jacobians = self.matrices = self.solves = self.iterations = 0
-        self._options = options = solver_options(cells, parameters, prefix, self.newton)
+        self._options = options = solver_options(
+            cells, len(mixture), parameters, prefix, self.newton
+        )
         self._matrix = self.jacobian.new_matrix(options.parameters["mat_type"])
         self._x, self._f = self._matrix.createVecs()
-        self._residual = system.operator.new_state()
+        self._residual = mixture.operator.new_state()
         # Where, when and for which version of the system the Jacobian was evaluated.
-        self._point = system.operator.new_state()
+        self._point = mixture.operator.new_state()
         self._point_time = math.nan
         self._version = -1
         # The shift that the matrix is meant for, and whether it has been filled for that.
         self._shift = math.nan
         self._filled = False
+        # The powers of two by which each species' rows and columns are multiplied.
+        self._rows = self._columns = np.ones(len(mixture))
         self._snes = snes = PETSc.SNES().create(cells.comm)
         # PETSc holds its callbacks, and Python's collector cannot see a cycle through it.
         me = weakref.proxy(self)
@@ -109,7 +117,7 @@ class StageSolver:
         try:
             options.set_from_options(snes)
             if snes.ksp.pc.getType() == "mg":
-                snes.ksp.pc.setMGInterpolation(1, coarse_interpolation(cells))
+                snes.ksp.pc.setMGInterpolation(1, coarse_interpolation(cells, len(mixture)))
         except PETSc.Error as error:
             raise _refused(error) from error
         # Absolute tolerances that the user gave are in the user's units.
@@ -126,23 +134,32 @@ class StageSolver:
 
     @property
     def defects(self) -> np.ndarray:
-        """The mass by which each owned cell misses its equation at the last solution."""
-        return np.einsum("ci,ci->c", self._mass.weights.owned, self._residual.owned)
+        """The mass [species, owned cell] by which the last solution misses its equation."""
+        each = zip(self._mixture.masses, self._residual, strict=True)
+        return np.array([np.einsum("ci,ci->c", mass.weights.owned, r.owned) for mass, r in each])
 
     @logged("MPSStageSolve")
     def solve(
-        self, ready: Ready, y: Field, base: Field, time: float, shift: float, tolerance: float
+        self,
+        ready: JointReady,
+        y: Fields,
+        base: Fields,
+        time: float,
+        shift: float,
+        tolerance: np.ndarray | float,
     ) -> None:
         """Collective. Improve the guess `y` until its error is about `tolerance`, or reject it."""
         self._equation = _Equation(ready, y, base, time, shift, tolerance)
         self._evaluate()
-        size = largest(self._mass, y.owned, self._residual.owned)
+        size = self._mixture.largest(y.owned, self._residual.owned)
         self._equation = self._equation._replace(size=size)
-        self._use_unit(_unit_for(size))
-        self._x.array[:] = y.owned.ravel() / self._unit
+        self._balance(size)
+        self._use_unit(size)
+        self._x.array[:] = by_cell(y.owned / self._units).ravel()
         self._at_guess = True
         self._slow = False
-        self._last_update = self._last_norm = math.inf
+        self._last_update = np.full(len(y), math.inf)
+        self._last_norm = math.inf
         snes = self._snes
         try:
             with self._options.inserted_options(), np.errstate(all="ignore"):
@@ -173,17 +190,40 @@ class StageSolver:
             return values
         ksp = self._snes.ksp
         rtol = ksp.rtol
-        self._use_unit(_unit_for(largest(self._mass, values)))
-        self._f.array_w[:] = (values / self._unit * self._mass.lumped).ravel()
+        self._use_unit(self._mixture.largest(values))
+        self._f.array_w[:] = self._weighted(values)
         ksp.setTolerances(rtol=max(rtol, _ESTIMATE_RTOL))
         with self._options.inserted_options():
             ksp.solve(self._f, self._x)
         ksp.setTolerances(rtol=rtol)
-        return self._unit * self._x.array_r.reshape(values.shape) if ksp.is_converged else values
+        return self._values(self._x) if ksp.is_converged else values
 
-    def _use_unit(self, unit: float) -> None:
-        """From now on, PETSc's vectors hold values divided by `unit`."""
-        self._unit = unit
+    def _balance(self, sizes: np.ndarray) -> None:
+        """Collective. Give the species units in which a Krylov method sees them all alike."""
+        if len(sizes) > 1:
+            units = np.array([power_of_two(size or sizes.max()) for size in sizes])
+            units = np.maximum(units / units.max(), _LEAST_UNIT)
+            if abs(np.log2(units / self._columns)).max() > _UNBALANCED:
+                self._columns = units
+                self._filled = False
+            capacities = self._mixture.cells.sum(self.jacobian.lumped.sum(axis=(1, 2)))
+            relative = np.array([power_of_two(each / capacities[0]) for each in capacities])
+            self._rows = 1 / (self._columns * relative)
+
+    def _values(self, vector: PETSc.Vec) -> np.ndarray:
+        """A vector of PETSc's as [species, cell, node], in the user's units."""
+        values = vector.array_r.reshape(-1, len(self._mixture), self._mixture.cells.nodes)
+        return self._units * values.swapaxes(0, 1)
+
+    def _weighted(self, values: np.ndarray) -> np.ndarray:
+        """The entries of PETSc's vector for a residual."""
+        rows = self._rows[:, None, None]
+        return by_cell(values * rows / self._unit * self.jacobian.lumped).ravel()
+
+    def _use_unit(self, sizes: np.ndarray) -> None:
+        """From now on, PETSc's vectors hold values of these sizes in a unit that suits it."""
+        self._unit = unit = _unit_for((sizes / self._columns).max())
+        self._units = unit * self._columns[:, None, None]
         for solver, atol in self._given_atols:
             solver.setTolerances(atol=atol / unit)
 
@@ -197,11 +237,10 @@ class StageSolver:
     def _function(self, x: PETSc.Vec, f: PETSc.Vec) -> None:
         # PETSc's first call is at the guess, where `solve` has just evaluated.
         if not self._at_guess:
-            y = self._equation.y.owned
-            y[:] = self._unit * x.array_r.reshape(y.shape)
+            self._equation.y.assign(self._values(x))
             self._evaluate()
         self._at_guess = False
-        f.array_w[:] = (self._residual.owned / self._unit * self._mass.lumped).ravel()
+        f.array_w[:] = self._weighted(self._residual.owned)
 
     def _linearise(self) -> None:
         """Leave the matrix alone if it will do: PETSc then keeps its preconditioner."""
@@ -210,7 +249,7 @@ class StageSolver:
         # With the user's own test no rate is known, so each later iteration gets a new Jacobian.
         slow = self._slow if self._own_test else self.newton and self._snes.getIterationNumber() > 0
         if slow or math.isnan(self._point_time) or (stale and self._changes_in_time):
-            self._point.owned[:] = y.owned
+            self._point.assign(y.owned)
             self._point_time = time
             stale = True
         if stale:
@@ -224,7 +263,7 @@ class StageSolver:
             self._shift = shift
             self._filled = False
         if not self._filled:
-            self.jacobian.fill(self._matrix, self._shift)
+            self.jacobian.fill(self._matrix, self._shift, self._rows, self._columns)
             self._filled = True
             self.matrices += 1
 
@@ -234,21 +273,23 @@ class StageSolver:
             return _REASON.DIVERGED_DTOL
         if norm == 0:
             return _REASON.CONVERGED_FNORM_ABS
-        y = self._equation.y.owned
-        update = math.inf
+        mixture = self._mixture
         if count:
-            change = self._snes.getSolutionUpdate().array_r.reshape(y.shape)
-            update = self._unit * rms(self._mass, change)
-            if update == 0:
-                return _REASON.CONVERGED_SNORM_RELATIVE
+            update = mixture.rms(self._values(self._snes.getSolutionUpdate()))
+            allowed = self._equation.tolerance
+            if not np.all(allowed):
+                rounding = _ROUNDING * mixture.rms(self._equation.y.owned)
+                allowed = np.where(allowed, allowed, rounding)
             first = count == 1
-            rate = max(norm / self._last_norm, _FIRST_RATE) if first else update / self._last_update
+            rate = update / self._last_update
+            rate[first or self._last_update == 0] = max(norm / self._last_norm, _FIRST_RATE)
             # Updates that go on shrinking at this rate add up to the error.
-            error = update * rate / max(1 - rate, _SLOWEST * rate)
-            if error <= (self._equation.tolerance or _ROUNDING * rms(self._mass, y)):
+            error = update * rate / np.maximum(1 - rate, _SLOWEST * rate)
+            unsolved = ~(error <= allowed)
+            if not unsolved.any():
                 return _REASON.CONVERGED_SNORM_RELATIVE
-            self._slow = rate > (_FIRST_RATE if first else _SLOW)
-        self._last_update = update
+            self._slow = rate[unsolved].max() > (_FIRST_RATE if first else _SLOW)
+            self._last_update = update
         self._last_norm = norm
         return _REASON.DIVERGED_MAX_IT if count >= self._snes.max_it else _REASON.ITERATING
 
@@ -257,14 +298,15 @@ class StageSolver:
         known = (
             [] if math.isnan(self._point_time + self._shift) else [self._point_time, self._shift]
         )
-        return {"matrix": known} | ({"linearised": self._point} if self.newton else {})
+        points = joined([{"linearised": point} for point in self._point]) if self.newton else {}
+        return {"matrix": known} | points
 
     def restore(self, memory: dict[str, Any]) -> None:
         self._point_time, self._shift = memory["matrix"] or (math.nan, math.nan)
         self._version = -1
         self._filled = False
         if self.newton:
-            self._point.owned[:] = memory["linearised"].owned
+            self._point.assign(np.array([own["linearised"].owned for own in parted(memory)]))
 
 
 def _refused(error: Exception) -> InputError:

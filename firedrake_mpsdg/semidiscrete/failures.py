@@ -1,5 +1,7 @@
 """The ways in which an attempt can fail. Each is raised on every rank."""
 
+from collections.abc import Sequence
+
 from ..errors import InputError, StepError
 from ..problem.limits import Limits
 from ..problem.problem import ConvectionDiffusionProblem
@@ -14,11 +16,12 @@ class NotFinite(Rejected):
 
 
 class Outgrown(Rejected):
-    """A stage reached `extent`, which is beyond the range of u that the step was prepared for."""
+    """A stage of one `species` reached `extent`, beyond the range that the step was made for."""
 
-    def __init__(self, extent: Limits) -> None:
+    def __init__(self, extent: Limits, species: int = 0) -> None:
         super().__init__("u left the range that the step was made for")
         self.extent = extent
+        self.species = species
 
 
 class Unsuited(Exception):
@@ -33,13 +36,16 @@ class Stuck(Unsuited, StepError):
     """No step of the scheme is short enough."""
 
 
-def not_finite(problem: ConvectionDiffusionProblem, values: Limits, t: float) -> StepError:
-    """Collective. The error for a stage that gave NaN or infinity from u in `values`."""
+def not_finite(
+    suspects: Sequence[tuple[ConvectionDiffusionProblem, Limits]], t: float
+) -> StepError:
+    """Collective. The error for a stage that gave NaN or infinity, with each u in its range."""
     try:
-        problem.check_values(values.samples(), t)
+        for problem, values in suspects:
+            problem.check_values(values.samples(), t)
     except InputError as error:
         return StepError(f"At t = {t:.6g}: {error}")
-    arguments = "u and t" if problem.depends_on_time else "u"
+    arguments = "u and t" if any(problem.depends_on_time for problem, _ in suspects) else "u"
     return StepError(
         f"The solution became NaN or infinite at t = {t:.6g}. Check that each coefficient is "
         f"finite on the facets too, for all {arguments} that the run reaches, and give `bounds` "

@@ -49,6 +49,8 @@ class Ready(NamedTuple):
         The values of u and of t for which penalties, wave speeds and stiffness are valid.
     version
         Goes up whenever the stiffness or the Jacobian may have changed for another reason than u.
+    margin
+        How far u may stray beyond `valid_range` by rounding.
     """
 
     operator: Operator
@@ -62,12 +64,13 @@ class Ready(NamedTuple):
     valid_range: Limits
     times: tuple[float, ...]
     version: int
+    margin: float
 
     def covers(self, extent: Limits) -> bool:
         """Whether the step was prepared for a state with this hull."""
         if not self.nonlinear:
             return True
-        return self.valid_range.holds(self.bounds.clip(extent), self.limiter.rounding)
+        return self.valid_range.holds(self.bounds.clip(extent), self.margin)
 
     def bounded_stage(
         self,
@@ -120,4 +123,4 @@ class Ready(NamedTuple):
 
     def not_finite(self, t: float) -> Exception:
         """Collective. The error for a stage at time `t` that gave NaN or infinity."""
-        return not_finite(self.operator.space.problem, self.bounds.clip(self.terms.extent), t)
+        return not_finite([(self.operator.space.problem, self.bounds.clip(self.terms.extent))], t)

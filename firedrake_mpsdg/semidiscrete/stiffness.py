@@ -11,6 +11,7 @@ from .._types import Expr
 from ..pointwise.dependencies import depends_on, derivative, inputs, is_zero
 from ..pointwise.sampler import Map, Sampler
 from ..pointwise.symbols import Symbol
+from ..problem.companions import Corner
 from ..problem.conditions import Dirichlet, Outflow
 from ..problem.limits import Limits
 from ..space.discretisation import Discretisation
@@ -41,11 +42,14 @@ class Rates(NamedTuple):
         The sum over the three processes.
     largest : array [case, process]
         Each process's largest rate on the whole mesh.
+    corner
+        The values of other species at which they are largest.
     """
 
     cases: list[tuple[float, float]]
     cells: np.ndarray
     largest: np.ndarray
+    corner: Corner = ()
 
 
 class Stiffness:
@@ -64,6 +68,7 @@ class Stiffness:
         problem = space.problem
         self._weight = weight = problem.weight if capacity is None else capacity
         u = problem.u
+        self._companions = companions = problem.companions
         self._space = space
         self._cells = problem.cells
         self._parts = [
@@ -78,7 +83,15 @@ class Stiffness:
         ]
         slopes = [(slope, walls) for slope, walls in slopes if not is_zero(slope)]
         every = [*self._parts, weight, *[slope for slope, _ in slopes]]
-        self.nonlinear = any(depends_on(part, u) for part in every)
+        self.nonlinear = companions.nonlinear or any(depends_on(part, u) for part in every)
+        self._own_inputs = inputs(*every)
+        # The slopes in other species belong to the Jacobian too.
+        every += [
+            part if one.varies else derivative(part, one.function)
+            for one in companions
+            for part in problem.expressions
+            if depends_on(part, one.function)
+        ]
         self.changes_in_time = any(depends_on(part, problem.t) for part in every)
         self.inputs = inputs(*every, besides=(u, problem.t))
         scaled = [part / weight for part in self._parts]
@@ -129,6 +142,11 @@ class Stiffness:
 
     def rates(self, valid_range: Limits, times: tuple[float, ...]) -> Rates:
         """Collective."""
+        corners = self._companions.corners(self._own_inputs)
+        found = (self._rates(valid_range, times)._replace(corner=corner) for corner in corners)
+        return max(found, key=lambda rates: rates.largest.sum(axis=1).max())
+
+    def _rates(self, valid_range: Limits, times: tuple[float, ...]) -> Rates:
         cells = self._cells
         element = cells.element
         cases = self.cases(valid_range, times)
@@ -172,6 +190,9 @@ class Stiffness:
 
     def convective_step(self, cases: list[tuple[float, float]]) -> float:
         """Collective. The step 2 M / (v·A⁻¹v), beyond which forward Euler's anti-diffusion wins."""
+        return min(self._convective_step(cases) for _ in self._companions.corners(self._own_inputs))
+
+    def _convective_step(self, cases: list[tuple[float, float]]) -> float:
         a, velocity, _ = self._parts
         if is_zero(velocity):
             return np.inf

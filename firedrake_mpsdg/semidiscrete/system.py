@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..bounds.cell_limiter import CellLimiter
+from ..bounds.cell_limiter import ROUNDING, CellLimiter
 from ..bounds.cut_offs import CutOffs
 from ..bounds.enforcer import Enforcer, Terms
 from ..bounds.ledger import BLANK, Ledger
@@ -31,6 +31,12 @@ from .stiffness import Stiffness
 
 #: The valid range reaches this part of its width beyond what is needed, so that it seldom changes.
 USUAL_SLACK = 0.1
+#: A range on which other species rely is dearer to change, so it has this many times the slack.
+#: Its width counts as at least the second part of the size of u, for a stirred species has none.
+_TRACKED_SLACK = 2.5
+_TRACKED_WIDTH = 0.5
+#: If the stiffness does not depend on it, a wide range costs nothing.
+_FREE_SLACK = 1.0
 #: A range narrower than this part of the size of u is never chosen anew for being too wide.
 _NARROW = 1e-3
 #: Of `Limits.samples`, the middle comes first and then the top: most facets are open at those.
@@ -84,6 +90,7 @@ class System:
         self.times: tuple[float, ...] = ()
         self.version = 0
         self._slack = slack
+        self._tracked = False
         self._cut_offs = CutOffs(space)
         self._applied_bounds: Limits | None = None
         # Whether penalties and wave speeds are out of date, and whether the weight is new.
@@ -186,13 +193,31 @@ class System:
         self._unfit |= bool(moved) or changes.touch(self.stiffness.inputs)
         self._unfit |= self.space.kirchhoff.becomes_needed(t)
 
+    def track(self) -> None:
+        """From now on keep u within the valid range, as other species rely on that."""
+        self._tracked = True
+        self._slack = self._slack * _TRACKED_SLACK if self.stiffness.nonlinear else _FREE_SLACK
+
+    @property
+    def _margin(self) -> float:
+        """How far u may stray beyond the valid range. To other species, any u > 0 may matter."""
+        rounding = self.limiter.rounding
+        return min(rounding, ROUNDING * self.valid_range.size) if self._tracked else rounding
+
+    def use(self, method: DDG) -> None:
+        """Collective. Go on with this method, which is the present one or that without β1."""
+        if method != self.method:
+            self.method = method
+            self._refresh(self.space.penalty.drop_beta1())
+            self._unfit = True
+
     def prepare(self, state: State, ledger: Ledger, window: Window) -> Ready:
         """Collective. Make bounds, penalties and wave speeds hold for a step from `state`.
 
         `ledger` is that of the run so far. What still holds from the last call costs nothing.
         """
         t, extent, times, dt, fractions = window
-        nonlinear = self.stiffness.nonlinear
+        nonlinear = self.stiffness.nonlinear or self._tracked
         refunds = []
         if fractions:
             if self.space.may_move:
@@ -220,6 +245,7 @@ class System:
             self.valid_range,
             self.times,
             self.version,
+            self._margin,
         )
 
     def review(self, state: State, bare_step: Callable[[], np.ndarray]) -> None:
@@ -247,13 +273,14 @@ class System:
     def _cover(self, extent: Limits) -> None:
         """Choose the valid range anew if it misses `extent` or the data, or is much too wide."""
         wanted = self.bounds.clip(extent | self.policy.data)
-        fits = self.valid_range.holds(wanted, self.limiter.rounding)
+        fits = self.valid_range.holds(wanted, self._margin)
+        width = max(wanted.width, self._tracked * _TRACKED_WIDTH * wanted.size)
         # A new range has the slack twice, once at each end.
-        widest = (1 + 3 * self._slack) * wanted.width + _NARROW * wanted.size
+        widest = (1 + 3 * self._slack) * width + _NARROW * wanted.size
         if not fits or self.valid_range.width > widest:
-            room = self._slack * wanted.width
+            room = self._slack * width
             self.valid_range = self.bounds.clip((wanted.low - room, wanted.high + room))
-            self._unfit = True
+            self._unfit |= self.stiffness.nonlinear or not self._tracked
 
     @logged("MPSFit")
     def _fit(self, values: Field, times: tuple[float, ...]) -> None:

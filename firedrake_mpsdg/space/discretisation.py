@@ -22,8 +22,6 @@ from .penalty import Penalty
 from .subgrid import Subgrid
 from .wave_speed import WaveSpeed
 
-#: Firedrake's kernels are compiled on the promise that no value is infinite.
-_HUGE = 1e300
 #: The penalty is chosen for A at the ends and the middle of the range of u, and at its peaks.
 #: It follows the direction of A and not its size, and the direction seldom depends on u.
 _PENALTY_LEVELS = 3
@@ -55,7 +53,8 @@ class Discretisation:
         self._waves = WaveSpeed(problem, method, fluxes)
         self.test = fd.TestFunction(problem.u.function_space())
         self.changing = [problem.t, *(fluxes.limits or ()), *fluxes.peaks, fluxes.least_speed]
-        source = fluxes.nonlinear_clipped(problem.source)
+        self.changing += problem.companions.constants
+        source = fluxes.gain(problem.source)
         self.data = [Subgrid(problem, "The source", source, problem.cells.volumes())]
         for wall, sites in zip(problem.bcs, problem.walls, strict=True):
             datum = wall.value if isinstance(wall, Dirichlet) else fluxes.inflow(wall)
@@ -112,8 +111,7 @@ class Discretisation:
 
     def clip_to(self, bounds: Limits) -> None:
         """Evaluate nonlinear coefficients at u clipped to `bounds`."""
-        for constant, bound in zip(self.fluxes.limits or (), bounds, strict=False):
-            constant.assign(min(max(bound, -_HUGE), _HUGE))
+        bounds.assign_to(self.fluxes.limits or ())
 
     def follow(self, changes: Changes) -> Changes:
         """Collective. Find the interfaces again if they may have moved; return what changed."""

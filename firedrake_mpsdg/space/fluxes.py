@@ -10,6 +10,7 @@ from ufl.algorithms.apply_restrictions import apply_restrictions
 from .._types import Expr
 from ..pointwise.dependencies import depends_on, derivative, is_linear, is_zero, substitute
 from ..problem.conditions import Condition, Neumann, Outflow, Robin
+from ..problem.limits import clip
 from ..problem.problem import ConvectionDiffusionProblem
 from .ddg import DDG
 from .facet_field import FacetField
@@ -72,6 +73,7 @@ class Fluxes:
     def __init__(self, problem: ConvectionDiffusionProblem, method: DDG, clip: bool) -> None:
         cells = problem.cells
         self._u = problem.u
+        self._companions = problem.companions
         self._method = method
         self._upwind = problem.storage is not None and method.lax_friedrichs == "local"
         self.n = fd.FacetNormal(cells.mesh)
@@ -112,7 +114,7 @@ class Fluxes:
     def clip(self, state: Expr) -> Expr:
         if self.limits is None:
             return state
-        return ufl.min_value(ufl.max_value(state, self.limits[0]), self.limits[1])
+        return clip(state, self.limits)
 
     def at(self, expression: Expr, state: Expr, side: str | None = None, clip: bool = True) -> Expr:
         """An expression with one side's material, and with u replaced by `state`."""
@@ -126,6 +128,23 @@ class Fluxes:
     def nonlinear_clipped(self, expression: Expr) -> Expr:
         """An expression in u, clipped only if it is not linear."""
         return self.at(expression, self._u, clip=not is_linear(expression, self._u))
+
+    def gain(self, expression: Expr) -> Expr:
+        """A source or an inflow, evaluated only at values within the bounds unless it is linear.
+
+        Among species it is continued beyond them by odd reflection. That is linear in the formula,
+        so a sum that the reactions conserve stays conserved, and a fast one keeps its slope.
+        """
+        companions = self._companions
+        if not (companions.nonlinear and self.limits):
+            return self.nonlinear_clipped(expression)
+        limits = {self._u: self.limits} | {one.function: one.limits for one in companions}
+        if not depends_on(expression, *limits):
+            return expression
+        kept = {ufl.grad(one.function): ufl.grad(one.function) for one in companions if one.varies}
+        edge = {w: clip(w, ends) for w, ends in limits.items()}
+        mirrored = {w: clip(2 * edge[w] - w, ends) for w, ends in limits.items()}
+        return 2 * ufl.replace(expression, kept | edge) - ufl.replace(expression, kept | mirrored)
 
     def conormal(self, states: tuple[Expr, Expr], side: str | None) -> Expr:
         """A n for one side's material, averaged over two states."""
@@ -226,7 +245,7 @@ class Fluxes:
             return self.nonlinear_clipped(expression) if clip else expression
 
         if isinstance(condition, Neumann):
-            return value(condition.inflow)
+            return self.gain(condition.inflow) if clip else condition.inflow
         if isinstance(condition, Robin):
             coefficient = self.at(condition.coefficient, self._u, clip=clip)
             return coefficient * (condition.ambient - self._u)

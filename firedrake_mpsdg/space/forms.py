@@ -8,7 +8,7 @@ import firedrake as fd
 from ufl import Form, dot, grad
 
 from .._firedrake import measure
-from .._types import Expr
+from .._types import Expr, Mesh
 from ..pointwise.dependencies import depends_on, is_zero, substitute
 from ..problem.conditions import Condition, Dirichlet, Outflow
 from ..problem.problem import ConvectionDiffusionProblem
@@ -85,6 +85,14 @@ class DirectDiffusion:
         return self._u
 
 
+def boundary(mesh: Mesh, name: int | str) -> tuple[str, int | str]:
+    """The kind of integral and the subdomain for a part of the boundary."""
+    if name in ("top", "bottom"):
+        return f"exterior_facet_{name}", "everywhere"
+    kind = "exterior_facet_vert" if mesh.extruded else "exterior_facet"
+    return kind, "everywhere" if name == "on_boundary" else name
+
+
 def build_forms(
     problem: ConvectionDiffusionProblem,
     method: DDG,
@@ -103,12 +111,6 @@ def build_forms(
     def integrate(*parts: tuple[Expr, str, int | str]) -> Form | None:
         forms = [f * measure(mesh, kind, rule, tag) for f, kind, tag in parts if not is_zero(f)]
         return functools.reduce(operator.add, forms) if forms else None
-
-    def boundary(name: int | str) -> tuple[str, int | str]:
-        if name in ("top", "bottom"):
-            return f"exterior_facet_{name}", "everywhere"
-        kind = "exterior_facet_vert" if mesh.extruded else "exterior_facet"
-        return kind, "everywhere" if name == "on_boundary" else name
 
     def on_wall(wall: Condition, datum: Expr) -> Expr:
         if isinstance(wall, Outflow):
@@ -134,7 +136,7 @@ def build_forms(
     walls = []
     for wall, datum in zip(problem.bcs, data[1:], strict=True):
         integrand = on_wall(wall, datum)
-        walls.append(integrate(*[(integrand, *boundary(name)) for name in wall.tags]))
+        walls.append(integrate(*[(integrand, *boundary(mesh, name)) for name in wall.tags]))
     return Forms(interior, walls, integrate((source, "cell", "everywhere")))
 
 

@@ -118,6 +118,11 @@ class Penalty:
         own = np.minimum(own[:, None], skew.reshape(self._inner.shape))
         return np.minimum(own, self._beyond(own))
 
+    def drop_beta1(self) -> Changes:
+        """Collective. Switch the β1 term off everywhere; return what changed."""
+        self._beta1 = 0.0 * self._beta1
+        return Changes([self._fluxes.curvature.function] * self.find_interfaces())
+
     def find_interfaces(self) -> bool:
         """Collective. Switch the β1 term off between materials; say whether that changed it."""
         between = self.interfaces.find()

@@ -167,7 +167,7 @@ class Subgrid:
         cells = problem.cells
         are_points = sites.on_face and cells.dim == 1
         if may_hide_features(expression, u) and not are_points and cells.any(len(sites)):
-            for in_u, rest in separated(expression, u, u):
+            for in_u, rest in _apart(expression, [u, *problem.companions.functions]):
                 self.entwined |= may_hide_features(in_u, u)
                 for in_t, formula in separated(rest, t, u):
                     if is_placed(in_t, u):
@@ -259,6 +259,15 @@ class Subgrid:
         for part in missing:
             part.activate()
         return self._integrate(missing, self._looked)
+
+
+def _apart(expression: Expr, unknowns: list[Expr]) -> list[tuple[Expr, Expr]]:
+    """Pairs (a, B) whose products add up to `expression`, with B free of all the unknowns."""
+    first, *others = unknowns
+    pairs = separated(expression, first, first)
+    if not others:
+        return pairs
+    return [(a * b, rest) for a, part in pairs for b, rest in _apart(part, others)]
 
 
 def _moving(product: Expr, u: Function) -> tuple[Expr, Expr]:

@@ -92,6 +92,11 @@ class StabilityLimit:
         self._version = ready.version
         return True
 
+    def forget(self) -> None:
+        """Measure anew at the next update: the operator has changed where the rates do not show."""
+        self._measured_mix = np.empty(0)
+        self._version = -1
+
     def convective_step(self, scheme: str) -> float:
         """Collective. The limit for a scheme that is stable on none of the imaginary axis."""
         step = self._system.stiffness.convective_step(self.rates.cases)

@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 
+from ..mesh.cells import Cells
 from ..pointwise.sampler import Sampler
 from ..semidiscrete import norms
 from ..semidiscrete.ready import Ready
@@ -36,6 +37,7 @@ class Linearised:
         level, self._time = rates.cases[case]
         operator, _, self._capacity = ready.operator.at_level(level, self._time)
         self._operator = operator
+        operator.space.problem.companions.show_corner(rates.corner)
         self._cells = operator.cells
         root = np.sqrt(operator.mass.lumped * self._capacity).ravel()
         # Any scaling leaves the eigenvalues as they are, so this one need not take much memory.
@@ -82,17 +84,21 @@ class Linearised:
         return result
 
     def start(self) -> np.ndarray:
-        """Collective. Noise that depends on each node's position alone, not on the partition."""
-        cells = self._cells
-        sampler = Sampler(cells, [fd.SpatialCoordinate(cells.mesh)], cells.element.nodes)
-        centres = cells.shapes.centres(np.arange(cells.count))
-        low = np.array([cells.min(x) for x in centres.T])
-        high = np.array([cells.max(x) for x in centres.T])
-        scale = _WAVE_NUMBERS[: len(low)] / np.where(high > low, high - low, 1)
-        phases = [
-            np.tensordot(scale, x - low[:, None, None], 1)
-            for _, (x,) in sampler.chunks(cells.volumes())
-        ]
-        phase = np.concatenate(phases).ravel()
-        # A plain sine would be one mode on a uniform mesh. Modulating it brings in all the others.
-        return np.sin(phase + 3e2 * np.sin(phase / 7)).astype(np.float32)
+        """Collective."""
+        return noise(self._cells).ravel()
+
+
+def noise(cells: Cells) -> np.ndarray:
+    """Collective. Noise that depends on each node's position alone, not on the partition."""
+    sampler = Sampler(cells, [fd.SpatialCoordinate(cells.mesh)], cells.element.nodes)
+    centres = cells.shapes.centres(np.arange(cells.count))
+    low = np.array([cells.min(x) for x in centres.T])
+    high = np.array([cells.max(x) for x in centres.T])
+    scale = _WAVE_NUMBERS[: len(low)] / np.where(high > low, high - low, 1)
+    phases = [
+        np.tensordot(scale, x - low[:, None, None], 1)
+        for _, (x,) in sampler.chunks(cells.volumes())
+    ]
+    phase = np.concatenate(phases)
+    # A plain sine would be one mode on a uniform mesh. Modulating it brings in all the others.
+    return np.sin(phase + 3e2 * np.sin(phase / 7)).astype(np.float32)

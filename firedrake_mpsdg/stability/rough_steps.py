@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..semidiscrete.system import System
+from ..species.mixture import Mixture
 
 #: In least steps: an attempt that fails even at this length does not fail for being too long.
 SHORTEST = 1e-2
@@ -27,8 +28,12 @@ class RoughSteps(NamedTuple):
     mean: float = math.inf
 
 
-def rough_steps(system: System) -> RoughSteps:
-    """Collective. For the system as it was last prepared."""
+def rough_steps(mixture: Mixture) -> RoughSteps:
+    """Collective. For the species as they were last prepared."""
+    return RoughSteps(*map(min, zip(*map(_of_system, mixture.systems), strict=True)))
+
+
+def _of_system(system: System) -> RoughSteps:
     cells = system.cells
     capacity = np.einsum("ci->c", system.mass.weights.owned)
     rates = system.stiffness.rates(system.valid_range, system.times).cells.max(axis=0)

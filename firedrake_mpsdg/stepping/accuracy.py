@@ -4,12 +4,15 @@ A fixed tolerance is wrong on some mesh: it wastes steps on a coarse one, and st
 study on a fine one.
 """
 
+import math
 import weakref
 
-from ..semidiscrete.norms import rms, sizes
+import numpy as np
+
+from ..semidiscrete import norms
 from ..semidiscrete.resolution import Resolution
-from ..semidiscrete.state import State
-from ..semidiscrete.system import System
+from ..species.mixture import Mixture
+from ..species.values import States
 from ..stability.rounding import on_grid
 
 #: The error in time may be this part of the mesh's. The estimate of that is a half of the true
@@ -24,33 +27,56 @@ _TIGHTEST_ON_COARSE = 1e-6
 _TIGHTEST = 1e-11
 #: In a usual run, u changes by about this many times its size before the errors die away.
 _CHANGES = 2.0
+#: A u that decays by so many factors of e, at its present rate, leaves nothing to be seen.
+_GONE = 100.0
+#: A u that varies by less than this part of its size does so by rounding.
+_STIRRED = 1e-10
 #: Tolerances are rounded to this grid, so that the partition does not show in them.
 _PER_OCTAVE = 4
 
 
 class MeshAccuracy:
-    """Making one is collective."""
+    """Making one is collective. Its arrays have an entry for each species."""
 
-    def __init__(self, system: System) -> None:
-        self._mass = system.mass
-        self._resolution = Resolution(system.mass)
-        self._tightest = max(min(_OF_BEST * self._resolution.best, _TIGHTEST_ON_COARSE), _TIGHTEST)
-        self._origin = float(system.problem.t)
-        self._known: weakref.ref[State] | None = None
-        self._rtol = self._tightest
+    def __init__(self, mixture: Mixture) -> None:
+        self._mixture = mixture
+        self._resolutions = [Resolution(mass) for mass in mixture.masses]
+        best = self._resolutions[0].best
+        self._tightest = max(min(_OF_BEST * best, _TIGHTEST_ON_COARSE), _TIGHTEST)
+        self._origin = float(mixture.problems[0].t)
+        self._known: weakref.ref[object] | None = None
+        self._rtol = np.zeros(len(mixture))
 
-    def rtol(self, state: State) -> float:
+    def rtol(self, state: States) -> np.ndarray:
         """Collective. The relative error that a whole run may have in time, near this state."""
-        if self._known is None or self._known() is not state:
-            values = state.values.owned
-            error = _OF_MESH * self._resolution.error(self._mass.measured(values))
-            relative = error / (sizes(self._mass, values).scale or 1.0)
-            self._rtol = on_grid(min(max(relative, self._tightest), _LOOSEST), _PER_OCTAVE)
-            self._known = weakref.ref(state)
+        if self._known is None or self._known() is not state[0]:
+            self._rtol = np.array([self._of(k, own.values.owned) for k, own in enumerate(state)])
+            self._known = weakref.ref(state[0])
         return self._rtol
 
-    def share(self, start: State, end: State, size: float) -> float:
+    def _of(self, species: int, values: np.ndarray) -> float:
+        mass = self._mixture.masses[species]
+        size = norms.sizes(mass, values)
+        if size.variation < _STIRRED * size.whole:
+            # Its scale stands for no variation, so the tolerance refers to u itself.
+            return on_grid(self._tightest * size.whole / size.scale, _PER_OCTAVE)
+        error = self._resolutions[species].error(mass.measured(values))
+        relative = _OF_MESH * error / (size.scale or 1.0)
+        return on_grid(min(max(relative, self._tightest), _LOOSEST), _PER_OCTAVE)
+
+    def share(self, start: States, end: States, size: np.ndarray) -> np.ndarray:
         """Collective. A step's part of that: its part of the change in u, or else of the time."""
-        change = rms(self._mass, end.values.owned - start.values.owned) / (size or 1.0)
+        change = self._mixture.rms(end.values.owned - start.values.owned) / np.where(size, size, 1)
         span = end.t - min(self._origin, start.t)
-        return min(max(change, (end.t - start.t) / span), 1.0) / _CHANGES
+        return change.clip((end.t - start.t) / span, 1.0) / _CHANGES
+
+    def fading(self, start: States, end: States, seen_at: float, peaks: np.ndarray) -> np.ndarray:
+        """Collective. The error that may stand in a u which is gone by `seen_at`; else 0.
+
+        `peaks` are the largest sizes so far. What it turns into is judged as a species of its own.
+        """
+        if not end.t < seen_at < math.inf:
+            return 0 * peaks
+        before, after = (self._mixture.rms(state.values.owned) for state in (start, end))
+        gone = after < before * math.exp(-_GONE * (end.t - start.t) / (seen_at - end.t))
+        return gone * np.maximum(_LOOSEST * after, self.rtol(start) * peaks)

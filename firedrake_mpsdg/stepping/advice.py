@@ -5,9 +5,11 @@ import numpy as np
 from ..errors import InputError, warn
 from ..pointwise.dependencies import depends_on, derivative, is_zero
 from ..problem.conditions import Neumann
+from ..problem.problem import ConvectionDiffusionProblem
 from ..schemes.explicit import Explicit
 from ..schemes.rkl import RKL2, is_symmetric
 from ..semidiscrete.stiffness import CONVECTION
+from ..semidiscrete.system import System
 from ..stability.rough_steps import rough_steps
 from .candidates import suits_newton
 from .choice import Occasion
@@ -40,7 +42,7 @@ def refuse_absurd_run(evolution: Evolution, t_end: float, horizon: float) -> Non
         evolution.state, Occasion(t_end, horizon), evolution.proven
     )
     if not options.dt and span > _ABSURD_STEPS * dt:
-        dt *= most_relief(evolution.system, evolution.t, t_end)
+        dt *= max(most_relief(one.system, evolution.t, t_end) for one in evolution.species)
     if span > _ABSURD_STEPS * dt:
         raise InputError(
             f"Reaching t = {t_end:g} would take at least {span / dt:.2g} steps of {dt:.3g} with "
@@ -68,7 +70,7 @@ def warn_of_many_steps(evolution: Evolution, t_end: float) -> None:
 def _advice(evolution: Evolution, span: float) -> str:
     """Collective. The cause, and those remedies that apply to this problem."""
     options = evolution.options
-    steps = span / rough_steps(evolution.system).least
+    steps = span / rough_steps(evolution.mixture).least
     if options.dt and (options.name == "implicit" or steps <= _MANY_STEPS):
         return "Give a longer dt, or leave it out."
     sentences = [_stiffest_cells(evolution)]
@@ -78,14 +80,24 @@ def _advice(evolution: Evolution, span: float) -> str:
         )
     if options.name not in ("implicit", "auto"):
         sentences.append(_other_schemes(evolution, steps))
-    if _may_settle(evolution) and suits_newton(evolution.problem):
+    if all(_may_settle(one) and suits_newton(one) for one in evolution.mixture.problems):
         sentences.append("If only the steady state matters, call run_to_steady_state().")
     return " ".join(filter(None, sentences))
 
 
+def _stiffest(evolution: Evolution) -> System:
+    """Collective. That of the species which sets the step."""
+
+    def rate(system: System) -> float:
+        rates = system.stiffness.rates(system.valid_range, system.times)
+        return float(rates.largest.sum(axis=1).max())
+
+    return max(evolution.mixture.systems, key=rate)
+
+
 def _stiffest_cells(evolution: Evolution) -> str:
     """Collective. A sentence that names a cell, if only a few set the step."""
-    system = evolution.system
+    system = _stiffest(evolution)
     cells = system.cells
     rates = system.stiffness.rates(system.valid_range, system.times).cells.max(axis=0)
     stiff = np.count_nonzero(_AS_STIFF * rates >= cells.max(rates))
@@ -98,17 +110,17 @@ def _stiffest_cells(evolution: Evolution) -> str:
 def _other_schemes(evolution: Evolution, steps: float) -> str:
     """Collective. A sentence that names the schemes with long steps that can run this problem."""
     options = evolution.options
-    system = evolution.system
-    problem = evolution.problem
+    system = _stiffest(evolution)
+    problems = evolution.mixture.problems
     in_the_way = " and ".join(name for name in ("dt", "prove") if getattr(options, name))
     rkl_helps = (
         options.name != "rkl2"
         and steps < _TOO_MANY_FOR_RKL
-        and is_zero(derivative(problem.flux, problem.u))
+        and all(is_zero(derivative(one.flux, one.u)) for one in problems)
         and is_symmetric(RKL2.suited(system.method))
     )
     names = []
-    if suits_newton(problem):
+    if all(map(suits_newton, problems)):
         names.append("implicit")
     if rkl_helps:
         names.append("rkl2")
@@ -123,15 +135,14 @@ def _other_schemes(evolution: Evolution, steps: float) -> str:
     return f"Use {choice}, whose steps follow the solution."
 
 
-def _may_settle(evolution: Evolution) -> bool:
+def _may_settle(problem: ConvectionDiffusionProblem) -> bool:
     """Whether the problem is of a kind that has a steady state."""
-    problem = evolution.problem
     if problem.depends_on_time:
         return False
     if any(not isinstance(wall, Neumann) for wall in problem.bcs):
         return True
     # No wall holds u. Without diffusion it goes round for ever, and a fixed supply piles up.
-    supplies = [problem.source, *(wall.inflow for wall in problem.bcs if isinstance(wall, Neumann))]
+    supplies = problem.gains
     if any(depends_on(supply, problem.u) for supply in supplies):
         return True
     return not is_zero(problem.diffusivity) and all(map(is_zero, supplies))

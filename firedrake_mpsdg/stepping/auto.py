@@ -9,15 +9,16 @@ import functools
 import math
 from typing import Any
 
-from ..bounds.ledger import Ledger
+import numpy as np
+
 from ..pointwise.dependencies import is_zero
 from ..schemes import rkl
 from ..schemes.base import SchemeOptions, Tolerance
 from ..schemes.explicit import Explicit
 from ..semidiscrete.failures import Unsuited
 from ..semidiscrete.norms import relative_change
-from ..semidiscrete.state import State
-from ..semidiscrete.system import System
+from ..species.mixture import Mixture
+from ..species.values import Ledgers, States
 from ..stability.rounding import on_grid
 from .accuracy import MeshAccuracy
 from .candidates import CANDIDATES, TRIAL_STEPS, Candidate, Outlook
@@ -40,10 +41,15 @@ _WORTHWHILE = 1.5
 _MOST_LEAP = 1e4
 #: Without β1, which long steps drop, the stability limit is about this part of what it was.
 _WITHOUT_BETA1 = 0.45
+#: A u that has decayed to this part of its largest size no longer counts as changing fast.
+_FADED = 1e-3
 #: The time scale is rounded to this grid, so that the partition does not show in a choice.
 _PER_OCTAVE = 4
 #: The attributes of `Auto` that a restart needs.
-_COURSE = ("cost", "streak", "due", "time_scale", "last_step", "end", "interval", "pace", "free")
+_COURSE = (
+    *("cost", "streak", "due", "time_scale", "peaks"),
+    *("last_step", "end", "interval", "pace", "free"),
+)
 
 
 class Auto(Choice):
@@ -58,21 +64,20 @@ class Auto(Choice):
     """
 
     def __init__(
-        self, system: System, options: SchemeOptions, tolerance: Tolerance | None, sparing: bool
+        self, mixture: Mixture, options: SchemeOptions, tolerance: Tolerance | None, sparing: bool
     ) -> None:
-        self._explicit = explicit = Explicit(system, SchemeOptions(FIRST))
-        self._by_stability = ByStability(system, explicit, None, False)
+        self._explicit = explicit = Explicit(mixture, SchemeOptions(FIRST))
+        self._by_stability = ByStability(mixture, explicit, None, False)
         super().__init__(explicit, self._by_stability)
-        self._system = system
+        self._mixture = mixture
         self._sparing = sparing
-        self._euler = rkl.EulerLimit(explicit.limit, explicit.tableau)
         self._tolerance = given = tolerance or Tolerance()
-        self._accuracy = accuracy = None if tolerance else MeshAccuracy(system)
-        prices = prices_for(system)
+        self._accuracy = accuracy = None if tolerance else MeshAccuracy(mixture)
+        prices = prices_for(mixture)
         # A step's own work is about one stage.
         self._explicit_cost = prices.stage * (len(explicit.tableau.stages) + 1)
-        control = functools.partial(ByError, system, tolerance=given, accuracy=accuracy)
-        every = (kind(system, prices, options, self._euler, control) for kind in CANDIDATES)
+        control = functools.partial(ByError, mixture, tolerance=given, accuracy=accuracy)
+        every = (kind(mixture, prices, options, explicit.limit, control) for kind in CANDIDATES)
         self._candidates = {one.name: one for one in every if one.applies()}
         self._occasion = Occasion()
         # The cost of the run so far, the steps since the scheme last changed, and the number of
@@ -80,8 +85,10 @@ class Auto(Choice):
         self._cost = 0.0
         self._streak = 0
         self._due = 0
-        # As in `Outlook`, or 0 before any step; and the length of the last step.
-        self._time_scale = 0.0
+        # As in `Outlook`, or 0 before any step; the largest size that each species has had; and the
+        # length of the last step.
+        self._time_scale = [0.0] * len(mixture)
+        self._peaks = [0.0] * len(mixture)
         self._last_step = 0.0
         # The end of the present stretch, its whole length, and the longest step that follows data.
         self._end = -math.inf
@@ -100,7 +107,7 @@ class Auto(Choice):
         ended = self._sparing and t >= self._free
         return self._last_step if self._present and not ended else self._by_stability.dt
 
-    def may_change(self, state: State, occasion: Occasion, proven: bool) -> bool:
+    def may_change(self, state: States, occasion: Occasion, proven: bool) -> bool:
         if not (self._sparing and self._candidates):
             return bool(self._candidates)
         if occasion.horizon == math.inf or occasion.steered or proven:
@@ -109,15 +116,17 @@ class Auto(Choice):
         long = steps > _SHORT_STEPS and steps * self._explicit_cost > _SHORT_COST
         return long or occasion.horizon == self._free
 
-    def longest_step(self, state: State, occasion: Occasion, proven: bool) -> float:
-        problem = self._system.problem
+    def longest_step(self, state: States, occasion: Occasion, proven: bool) -> float:
         # What nothing damps goes round for ever, at the pace of explicit steps.
-        damped = problem.bcs or not (is_zero(problem.diffusivity) and is_zero(problem.source))
+        damped = all(
+            one.bcs or not (is_zero(one.diffusivity) and is_zero(one.source))
+            for one in self._mixture.problems
+        )
         if not (damped and self.may_change(state, occasion, proven)):
             return self._by_stability.dt
         return math.inf if "implicit" in self._candidates else rkl.LONGEST * self._by_stability.dt
 
-    def choose(self, state: State, ledger: Ledger, occasion: Occasion, proven: bool) -> None:
+    def choose(self, state: States, ledger: Ledgers, occasion: Occasion, proven: bool) -> None:
         self._occasion = occasion
         if occasion.end != self._end:
             self._end = occasion.end
@@ -131,7 +140,7 @@ class Auto(Choice):
         if self._streak >= self._due:
             self._compare(state, ledger)
 
-    def _compare(self, state: State, ledger: Ledger) -> None:
+    def _compare(self, state: States, ledger: Ledgers) -> None:
         """Turn to the scheme with the least cost for a unit of time, if that gains enough."""
         present, outlook = self._present, self._outlook(state)
         dt = self._by_stability.dt
@@ -163,17 +172,18 @@ class Auto(Choice):
         occasion = self._occasion
         return candidate.follows_solution or not (occasion.watched or occasion.end == math.inf)
 
-    def _outlook(self, state: State | None = None) -> Outlook:
+    def _outlook(self, state: States | None = None) -> Outlook:
         """Without a state it has no tolerance, which the cost of a step does not need."""
-        euler = on_grid(self._euler.step, _PER_OCTAVE)
-        if not rkl.is_symmetric(self._system.method):
+        euler = on_grid(rkl.euler_step(self._explicit.limit), _PER_OCTAVE)
+        if not rkl.is_symmetric(self._mixture.systems[0].method):
             euler *= _WITHOUT_BETA1
         rtol = self._tolerance.rtol
         if state and self._accuracy:
             rtol = self._accuracy.rtol(state)
-        elif state and (size := self._tolerance.size(self._system.mass, state.values.owned)):
-            rtol = self._tolerance.allowed(size) / size
-        return Outlook(self._time_scale, rtol, euler)
+        elif state:
+            size = self._tolerance.size(self._mixture, state.values.owned)
+            rtol = rtol + self._tolerance.atol / np.where(size, size, 1.0)
+        return Outlook(np.array(self._time_scale), np.asarray(rtol), euler)
 
     def _capped(self, dt: float) -> float:
         return min(dt, self._interval, self._pace)
@@ -183,12 +193,20 @@ class Auto(Choice):
         return min(dt, _MOST_LEAP * self._last_step) if candidate.follows_solution else dt
 
     def _turn_to(self, candidate: Candidate, dt: float) -> None:
+        self._drop_beta1()
         self.scheme, self.controller = candidate.made()
-        candidate.take_over(dt)
+        candidate.take_over(dt, np.array(self._peaks))
         self._streak = 0
         self._due = TRIAL_STEPS if candidate.follows_solution else 1
 
-    def _turn_explicit(self, state: State, ledger: Ledger) -> None:
+    def _drop_beta1(self) -> None:
+        """Without it the spectrum is real, and the error on one mesh is less."""
+        for system in self._mixture.systems:
+            if (method := rkl.RKL2.suited(system.method)) != system.method:
+                system.use(method)
+                self._explicit.limit.forget()
+
+    def _turn_explicit(self, state: States, ledger: Ledgers) -> None:
         if self._present:
             self.scheme = self._explicit
             self.controller = self._by_stability
@@ -196,19 +214,27 @@ class Auto(Choice):
             self._due = 1
             self.controller.size_up(state, ledger)
 
-    def note(self, start: State, end: State, stretch: Stretch) -> None:
+    def note(self, start: States, end: States, stretch: Stretch) -> None:
         super().note(start, end, stretch)
         present = self._present
         self._streak += 1
         self._last_step = dt = end.t - start.t
-        paced = self._system.problem.depends_on_time or stretch.traced
+        paced = self._mixture.depends_on_time or stretch.traced
         self._pace = stretch.longest if paced else math.inf
         self._cost += present.book(self._outlook(), dt) if present else self._explicit_cost
         if self._streak >= self._due and self._free == self._occasion.horizon:
-            change = relative_change(self._system.mass, start.values.owned, end.values.owned)
-            self._time_scale = on_grid(dt / change, _PER_OCTAVE) if change else math.inf
+            self._measure_pace(start.values.owned, end.values.owned, dt)
 
-    def give_way(self, failure: Unsuited, state: State, ledger: Ledger) -> None:
+    def _measure_pace(self, before: np.ndarray, after: np.ndarray, dt: float) -> None:
+        mixture = self._mixture
+        sizes = mixture.scales(after)
+        self._peaks = np.maximum(self._peaks, sizes).tolist()
+        for k, change in enumerate(map(relative_change, mixture.masses, before, after)):
+            if sizes[k] < _FADED * self._peaks[k]:
+                change *= sizes[k] / (_FADED * self._peaks[k])
+            self._time_scale[k] = on_grid(dt / change, _PER_OCTAVE) if change else math.inf
+
+    def give_way(self, failure: Unsuited, state: States, ledger: Ledgers) -> None:
         if not self._present:
             raise failure
         self._present.bar(self._cost)
@@ -222,8 +248,10 @@ class Auto(Choice):
             return course | explicit
         return course | {"left": {"explicit": explicit, "made": made, "now": self.scheme.name}}
 
-    def restore(self, memory: dict[str, Any], state: State, ledger: Ledger) -> None:
+    def restore(self, memory: dict[str, Any], state: States, ledger: Ledgers) -> None:
         left = memory.get("left", {"explicit": memory, "made": {}, "now": FIRST})
+        if left["made"]:
+            self._drop_beta1()
         for name in left["made"].keys() & self._candidates.keys():
             self._candidates[name].restore(left["made"][name])
         super().restore(left["explicit"], state, ledger)

@@ -29,9 +29,11 @@ def turned_back(system: System, start: State, end: State, step: Ledger) -> Ledge
     problem, cells = system.problem, system.cells
     amount = step.mass_without_room
     step = step._replace(mass_without_room=0.0)
-    elastic = [depends_on(problem.source, problem.u)]
+    unknowns = problem.u, *problem.companions.functions
+    walls = [problem.bcs[account.wall] for account in problem.accounts.walls]
+    elastic = [depends_on(problem.source, *unknowns)]
     elastic += [
-        not isinstance(wall, Neumann) or depends_on(wall.inflow, problem.u) for wall in problem.bcs
+        not isinstance(wall, Neumann) or depends_on(wall.inflow, *unknowns) for wall in walls
     ]
     # A b that changes in time is exact, but the inflow that should match it has a step's error.
     timed = depends_on(problem.stored, problem.t)
@@ -65,8 +67,8 @@ class BudgetCheck:
     def _own_mass(self, state: State) -> float:
         return float(self._weights.dot(state.values.owned.reshape(-1)))
 
-    def accept(self, start: State, end: State, step: Ledger) -> None:
-        """Collective. Count a step with this ledger, or refuse it."""
+    def check(self, start: State, end: State, step: Ledger) -> None:
+        """Collective. Refuse a step with this ledger, unless its budget closes."""
         cells = self._cells
         inflows = step.inflows.tolist() if isinstance(step.inflows, np.ndarray) else []
         sums = self._own_mass(end), sum(inflows) - step.mass_set_aside, sum(map(abs, inflows))
@@ -82,6 +84,11 @@ class BudgetCheck:
                     "last good step. This is a fault in firedrake_mpsdg, unless u or M is so large "
                     "or small that it overflows or underflows: then change the units."
                 )
+        self._checked = gain, moved
+
+    def accept(self) -> None:
+        """Count the step that was last checked."""
+        gain, moved = self._checked
         self._expected += gain
         self._moved += moved
         self._steps += 1

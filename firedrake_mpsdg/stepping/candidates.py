@@ -5,16 +5,16 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
 import ufl
 
 from ..pointwise.dependencies import depends_on, derivative, is_zero, nodes
-from ..problem.conditions import Neumann
 from ..problem.problem import ConvectionDiffusionProblem
 from ..schemes import chebyshev, rkl
 from ..schemes.base import Scheme, SchemeOptions
 from ..schemes.implicit import Implicit
-from ..schemes.jacobian import is_nonlinear
-from ..semidiscrete.system import System
+from ..species.mixture import Mixture
+from ..stability.joint import JointLimit
 from .controllers.by_error import ByError
 from .prices import SOLVES_A_MATRIX, Prices
 
@@ -36,26 +36,28 @@ class Outlook(NamedTuple):
 
     Attributes
     ----------
-    time_scale
-        The time in which u changes by its own size, at its last speed.
-    rtol
-        The relative tolerance.
+    time_scale, rtol : array
+        For each species: the time in which it changes by its own size, at its last speed; and its
+        relative tolerance.
     euler
         Forward Euler's stable step.
     """
 
-    time_scale: float
-    rtol: float
+    time_scale: np.ndarray
+    rtol: np.ndarray
     euler: float
 
 
 def suits_newton(problem: ConvectionDiffusionProblem) -> bool:
     """Not if a condition on u switches a source or an inflow: a stage may then have no solution."""
-    inflows = [wall.inflow for wall in problem.bcs if isinstance(wall, Neumann)]
     return not any(
         isinstance(node, ufl.classes.Condition) and depends_on(node, problem.u)
-        for node in nodes(problem.source, *inflows)
+        for node in nodes(*problem.gains)
     )
+
+
+def _flows(problem: ConvectionDiffusionProblem) -> bool:
+    return not is_zero(derivative(problem.flux, problem.u))
 
 
 class Candidate(abc.ABC):
@@ -78,18 +80,18 @@ class Candidate(abc.ABC):
 
     def __init__(
         self,
-        system: System,
+        mixture: Mixture,
         prices: Prices,
         options: SchemeOptions,
-        euler: rkl.EulerLimit,
+        limit: JointLimit,
         control: Callable[[Scheme], ByError],
     ) -> None:
-        self._system = system
+        self._mixture = mixture
         self._prices = prices
         self._options = options._replace(name=self.name)
-        self._euler = euler
+        self._limit = limit
         self._control = control
-        self._newton = is_nonlinear(system) or system.stiffness.changes_in_time
+        self._newton = mixture.nonlinear or mixture.changes_in_time
         self.pair: tuple[Scheme, ByError] | None = None
         # Its real cost of a step over the likely one, of late.
         self._overhead = 1.0
@@ -130,10 +132,10 @@ class Candidate(abc.ABC):
         scheme, controller = self.made()
         return self._work(scheme) + controller.rejections * self._prices.long_step
 
-    def take_over(self, dt: float) -> None:
-        """Get ready for a step of about `dt`."""
+    def take_over(self, dt: float, peaks: np.ndarray) -> None:
+        """See `ByError.take_over`."""
         # A rejected step is lost, so a guess is not taken whole. A stretch that is sure must be.
-        self.made()[1].take_over(dt / 2 if self.follows_solution else 2 * dt)
+        self.made()[1].take_over(dt / 2 if self.follows_solution else 2 * dt, peaks)
         self._overhead = 1.0
         self._booked = self._spent() + self.entry_cost()
 
@@ -185,17 +187,15 @@ class Stabilised(Candidate):
     name = "rkl2"
 
     def applies(self) -> bool:
-        system = self._system
-        problem = system.problem
-        flows = not is_zero(derivative(problem.flux, problem.u))
-        diffuses = not is_zero(problem.diffusivity)
-        return rkl.is_symmetric(rkl.RKL2.suited(system.method)) and (diffuses or not flows)
+        mixture = self._mixture
+        undamped = any(_flows(one) and is_zero(one.diffusivity) for one in mixture.problems)
+        return rkl.is_symmetric(rkl.RKL2.suited(mixture.systems[0].method)) and not undamped
 
     def _make(self) -> Scheme:
-        return rkl.RKL2(self._system, self._options, self._euler)
+        return rkl.RKL2(self._mixture, self._options, self._limit)
 
     def likely_step(self, outlook: Outlook) -> float:
-        accurate = math.sqrt(_RKL_ERROR * outlook.rtol) * outlook.time_scale
+        accurate = float((np.sqrt(_RKL_ERROR * outlook.rtol) * outlook.time_scale).min())
         return min(accurate, rkl.LONGEST * outlook.euler)
 
     def likely_cost(self, outlook: Outlook, dt: float) -> float:
@@ -207,12 +207,12 @@ class Exponential(Stabilised):
     follows_solution = False
 
     def applies(self) -> bool:
-        problem = self._system.problem
-        linear = not (is_nonlinear(self._system) or problem.depends_on_time)
-        return linear and is_zero(derivative(problem.flux, problem.u)) and super().applies()
+        mixture = self._mixture
+        simple = not (mixture.nonlinear or mixture.depends_on_time or mixture.coupled)
+        return simple and not any(map(_flows, mixture.problems)) and super().applies()
 
     def _make(self) -> Scheme:
-        return chebyshev.Chebyshev(self._system, self._options, self._euler)
+        return chebyshev.Chebyshev(self._mixture, self._options, self._limit)
 
     def likely_step(self, outlook: Outlook) -> float:
         return chebyshev.LONGEST * outlook.euler
@@ -226,15 +226,16 @@ class Solved(Candidate):
     name = "implicit"
 
     def applies(self) -> bool:
-        return suits_newton(self._system.problem)
+        return all(map(suits_newton, self._mixture.problems))
 
     def _make(self) -> Scheme:
         options = self._options
         parameters = options.solver_parameters or {"pc_type": self._prices.solver}
-        return Implicit(self._system, options._replace(solver_parameters=parameters))
+        cheap = self._prices.matrix < _SOLVES[False] * self._prices.solve
+        return Implicit(self._mixture, options._replace(solver_parameters=parameters), cheap)
 
     def likely_step(self, outlook: Outlook) -> float:
-        return float((_IMPLICIT_ERROR * outlook.rtol) ** (1 / 3) * outlook.time_scale)
+        return float((np.cbrt(_IMPLICIT_ERROR * outlook.rtol) * outlook.time_scale).min())
 
     def likely_cost(self, outlook: Outlook, dt: float) -> float:
         prices = self._prices

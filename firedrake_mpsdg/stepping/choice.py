@@ -4,11 +4,10 @@ import math
 from collections import Counter
 from typing import Any, NamedTuple
 
-from ..bounds.ledger import Ledger
 from ..schemes.base import Scheme
 from ..schemes.implicit import Implicit
 from ..semidiscrete.failures import Unsuited
-from ..semidiscrete.state import State
+from ..species.values import Ledgers, States
 from .controllers.base import TimeController
 from .stretch import Stretch
 
@@ -55,31 +54,31 @@ class Choice:
         """What the user is told. This one method is not collective."""
         return self.controller.dt
 
-    def size_up(self, state: State, ledger: Ledger) -> None:
+    def size_up(self, state: States, ledger: Ledgers) -> None:
         """Choose the step, or check the user's, for a state or coefficients that the user gave."""
         try:
             self.controller.size_up(state, ledger)
         except Unsuited as failure:
             self.give_way(failure, state, ledger)
 
-    def choose(self, state: State, ledger: Ledger, occasion: Occasion, proven: bool) -> None:
+    def choose(self, state: States, ledger: Ledgers, occasion: Occasion, proven: bool) -> None:
         """`proven` says whether a theorem has covered every step so far."""
 
-    def may_change(self, state: State, occasion: Occasion, proven: bool) -> bool:
+    def may_change(self, state: States, occasion: Occasion, proven: bool) -> bool:
         """Whether another scheme may take over, in a run from `state`."""
         return False
 
-    def longest_step(self, state: State, occasion: Occasion, proven: bool) -> float:
+    def longest_step(self, state: States, occasion: Occasion, proven: bool) -> float:
         """The most that an automatic step can grow to, at the present stiffness."""
         return self.controller.longest_step()
 
-    def note(self, start: State, end: State, stretch: Stretch) -> None:
+    def note(self, start: States, end: States, stretch: Stretch) -> None:
         """Take in a step that stands."""
         self.used[self.scheme.name] += 1
         if isinstance(self.scheme, Implicit):
             self.solver = self.scheme.solver.kind
 
-    def give_way(self, failure: Unsuited, state: State, ledger: Ledger) -> None:
+    def give_way(self, failure: Unsuited, state: States, ledger: Ledgers) -> None:
         """Choose another scheme for this step, or raise the error."""
         raise failure
 
@@ -95,7 +94,7 @@ class Choice:
         """What later steps depend on besides u and t."""
         return self.scheme.memory() | self.controller.memory()
 
-    def restore(self, memory: dict[str, Any], state: State, ledger: Ledger) -> None:
+    def restore(self, memory: dict[str, Any], state: States, ledger: Ledgers) -> None:
         """Take back what `memory` gave. That of a run which left its first scheme is of no use."""
         if "left" not in memory:
             self.scheme.restore(memory)

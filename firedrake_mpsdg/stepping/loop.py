@@ -1,24 +1,23 @@
 """The one loop by which every scheme steps."""
 
-from ..bounds.ledger import BLANK, Ledger
 from ..schemes.base import Scheme
 from ..semidiscrete.failures import Rejected
-from ..semidiscrete.state import State
-from ..semidiscrete.system import System
+from ..species.mixture import Mixture
+from ..species.values import Ledgers, States
 from .controllers.base import Controller
 
 
 def advance(
-    system: System, scheme: Scheme, controller: Controller, state: State, ledger: Ledger
-) -> tuple[State, Ledger]:
+    mixture: Mixture, scheme: Scheme, controller: Controller, state: States, ledger: Ledgers
+) -> tuple[States, Ledgers]:
     """Collective. Make attempts until the controller is done, which mostly takes one.
 
     Returns the new state, and what must be added to `ledger`. Neither argument changes, so a
     rejected attempt is simply dropped, and after an error the caller still has the last good step.
     """
-    gained = BLANK
+    gained = mixture.blank
     while not controller.done:
-        ready = system.prepare(state, ledger + gained, controller.window())
+        ready = mixture.prepare(state, ledger + gained, controller.window())
         step = controller.propose(ready, state)
         if step is None:
             continue

@@ -3,14 +3,17 @@
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from ..errors import InputError, one_of, real
 from ..schemes.base import SchemeOptions, Tolerance
 from ..schemes.explicit import Explicit
 from ..schemes.registry import SCHEMES
 from ..schemes.rkl import RKL2
 from ..schemes.solver_options import check_solver_choices
-from ..semidiscrete.system import USUAL_SLACK, System
+from ..semidiscrete.system import USUAL_SLACK
 from ..space.ddg import DDG
+from ..species.mixture import Mixture
 from .auto import FIRST, Auto
 from .choice import Choice
 from .controllers.by_error import ByError
@@ -42,7 +45,7 @@ class TimeOptions:
     explicit : bool
         Whether the user has asked for steps that stability sets, which a theorem may cover.
     slack : float
-        What the `System` should be made with.
+        What each `System` should be made with.
     """
 
     def __init__(
@@ -95,7 +98,7 @@ class TimeOptions:
             raise InputError(
                 "dt fixes the step, and rtol and atol choose it. Give one or the other."
             )
-        if self._tolerance.rtol < _LEAST_RTOL and not self._tolerance.atol:
+        if np.all(self._tolerance.rtol < _LEAST_RTOL) and not self._tolerance.atol:
             raise InputError(
                 f"rtol is {self._tolerance.rtol:g}, which rounding puts out of reach. Give at "
                 f"least {_LEAST_RTOL:g}, or an atol."
@@ -105,14 +108,14 @@ class TimeOptions:
         """The spatial method to start with, if the user asks for this one."""
         return self._family.suited(method)
 
-    def make(self, system: System) -> Choice:
+    def make(self, mixture: Mixture) -> Choice:
         """Collective."""
         if self.automatic:
             tolerance = self._tolerance if self._tolerance_given else None
-            return Auto(system, self.for_scheme, tolerance, sparing=self.name != "auto")
-        scheme = self._family(system, self.for_scheme)
+            return Auto(mixture, self.for_scheme, tolerance, sparing=self.name != "auto")
+        scheme = self._family(mixture, self.for_scheme)
         if isinstance(scheme, Explicit):
-            return Choice(scheme, ByStability(system, scheme, self.dt, self.prove))
+            return Choice(scheme, ByStability(mixture, scheme, self.dt, self.prove))
         if self.dt:
-            return Choice(scheme, InPieces(system, scheme, self.dt))
-        return Choice(scheme, ByError(system, scheme, self._tolerance))
+            return Choice(scheme, InPieces(mixture, scheme, self.dt))
+        return Choice(scheme, ByError(mixture, scheme, self._tolerance))

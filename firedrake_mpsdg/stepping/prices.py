@@ -7,8 +7,7 @@ factors were fitted to meshes of 600 to 70,000 unknowns, and are good to a facto
 
 from typing import NamedTuple
 
-from ..schemes.jacobian import is_nonlinear
-from ..semidiscrete.system import System
+from ..species.mixture import Mixture
 
 #: A stage, for each unknown and by dimension, and Python's part of it.
 _SWEEP = {1: 6.0, 2: 10.0, 3: 25.0}
@@ -44,25 +43,30 @@ class Prices(NamedTuple):
     solver: str
 
 
-def prices_for(system: System) -> Prices:
+def prices_for(mixture: Mixture) -> Prices:
     """Collective."""
-    cells = system.cells
-    unknowns = cells.sum(cells.count) * cells.nodes
-    nonlinear = is_nonlinear(system)
+    cells = mixture.cells
+    species = len(mixture)
+    tuned = all(system.operator.name == "tuned" for system in mixture.systems)
+    unknowns = cells.sum(cells.count) * cells.nodes * species
+    nonlinear = mixture.nonlinear
     sweep = _SWEEP[cells.dim] * unknowns * (_IF_NONLINEAR if nonlinear else 1)
-    stage = (_CALL + sweep) * (1 if system.operator.name == "tuned" else _IF_ASSEMBLED)
-    row = cells.nodes * (1 + cells.element.face_count)
+    stage = (species * _CALL + sweep) * (1 if tuned else _IF_ASSEMBLED)
+    row = species * cells.nodes * (1 + cells.element.face_count)
     factor, power, substitution = _DIRECT[cells.dim]
     solvers = {
-        "lu": (factor * unknowns**power, substitution * unknowns),
+        "lu": (
+            factor * unknowns**power * species ** (3 - power),
+            substitution * unknowns * species,
+        ),
         "mg": (_MULTIGRID[0] * row * unknowns, _MULTIGRID[1] * row * unknowns),
     }
-    solves = SOLVES_A_MATRIX[nonlinear or system.stiffness.changes_in_time]
+    solves = SOLVES_A_MATRIX[nonlinear or mixture.changes_in_time]
     solver = min(solvers, key=lambda name: solvers[name][0] + solves * solvers[name][1])
     matrix, solve = solvers[solver]
     return Prices(
         stage=stage,
-        long_step=_LONG_CALLS + _LONG_STEP * unknowns,
+        long_step=species * _LONG_CALLS + _LONG_STEP * unknowns,
         jacobian=_PROBE * _COLOURS * row * stage,
         matrix=matrix,
         solve=_SOLVE_CALLS + solve + 2 * stage,

@@ -21,7 +21,7 @@ def most_relief(system: System, t: float, t_end: float) -> float:
     if not (system.stiffness.nonlinear or system.stiffness.changes_in_time):
         return 1.0
     problem = system.problem
-    if problem.storage is not None:
+    if problem.storage is not None or problem.companions:
         return np.inf
     volumes = system.cells.volumes()
     tensor = problem.diffusivity

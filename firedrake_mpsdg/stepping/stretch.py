@@ -1,6 +1,7 @@
 """The time that is open to one step."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from ..errors import InputError, StepError
@@ -53,3 +54,11 @@ class Stretch(NamedTuple):
 
     def step(self, dt: float, tolerance: Tolerance | None = None) -> Step:
         return Step(self.start, dt, self.end if dt == self.length else self.start + dt, tolerance)
+
+
+def common(stretches: Sequence[Stretch]) -> Stretch:
+    """The time that all of them leave open."""
+    first = min(stretches, key=lambda one: one.end)
+    start = max(one.start for one in stretches)
+    longest = min(one.longest for one in stretches)
+    return Stretch(start, first.length - (start - first.start), first.end, longest)

@@ -104,6 +104,9 @@ class StorageOperator(Operator):
         u = self._law.inverse(values, time)
         return Linearisation(self._inner, u, self._law.tangents(u, time))
 
+    def solution(self, values: Field, time: float) -> Field:
+        return self._pool.solved(values, time)
+
     def constant(self, level: float, time: float) -> np.ndarray | float:
         return self._law.evaluate(level, time)[0]
 

@@ -18,10 +18,10 @@ def repaired(mesh, formula, weight=1):
     u, x = unknown(mesh).assign(0.5), fd.SpatialCoordinate(mesh)
     weight = weight(x) if callable(weight) else weight
     problem = ConvectionDiffusionProblem(u, diffusivity=1, weight=weight)
-    evolution = MPSStepper(problem, bounds=(0, 1))._evolution
+    species = MPSStepper(problem, bounds=(0, 1))._evolution.species[0]
     before = mass(u.interpolate(formula(x)), weight)
-    state, window = evolution.state, Window(0.0, Limits(0, 1), (0.0,))
-    ready = evolution.system.prepare(state, BLANK, window)
+    state, window = species.state, Window(0.0, Limits(0, 1), (0.0,))
+    ready = species.system.prepare(state, BLANK, window)
     state.values.owned[:] = problem.nodal.read(u)
     result = ready.bounded(Attempt(state, BLANK))
     problem.nodal.write(u, result.state.values.owned)

@@ -34,8 +34,8 @@ def test_spare_lanes_may_hold_nan():
     mesh = fd.UnitSquareMesh(7, 7, quadrilateral=True)
     x, y = fd.SpatialCoordinate(mesh)
     problem = ConvectionDiffusionProblem(unknown(mesh), diffusivity=1, initial=x * y * y)
-    evolution = MPSStepper(problem)._evolution
-    operator, state = evolution.system.operator, evolution.state.values
+    species = MPSStepper(problem)._evolution.species[0]
+    operator, state = species.system.operator, species.state.values
     results = [operator.new_state(), operator.new_state()]
     for result, fill in zip(results, (0.0, np.nan), strict=True):
         operator._arrays[0][:] = fill

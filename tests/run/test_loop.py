@@ -94,7 +94,7 @@ def test_a_failing_callback_leaves_its_step():
 
 def signal_within_a_step(monkeypatch, stepper, number, count):
     """Make the last rank get a signal between the stages of the sixth step."""
-    operator, calls = stepper._evolution.system.operator, []
+    operator, calls = stepper._evolution.species[0].system.operator, []
     stage = operator.stage
 
     def interrupted(*args, **keywords):

@@ -61,7 +61,7 @@ def test_the_estimate_of_the_mesh_error_is_near_that_of_a_projection(degree):
     u, x, _ = rod(24, degree)
     wave = 5 + fd.sin(4 * np.pi * x)
     stepper = MPSStepper(ConvectionDiffusionProblem(u, initial=wave), limit=False)
-    system = stepper._evolution.system
+    system = stepper._evolution.species[0].system
     estimate = Resolution(system.mass).error(system.problem.nodal.read(u))
     true = np.sqrt(fd.assemble((u - wave) ** 2 * fd.dx(degree=16)))
     assert estimate == pytest.approx(true, rel=0.3)

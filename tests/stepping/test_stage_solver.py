@@ -56,8 +56,8 @@ def test_the_probed_matrix_is_the_derivative_of_the_form():
     problem = ConvectionDiffusionProblem(u, diffusivity=1 + u**2, weight=1 + y)
     stepper = MPSStepper(problem, scheme="implicit", method=method, bounds=(0, 4))
     jacobian, state = solver_of(stepper).jacobian, stepper._evolution.state.values.owned
-    jacobian.evaluate(ready_for(stepper._evolution.system, stepper._evolution.state), state, 0.0)
-    jacobian.fill(matrix := jacobian.new_matrix("aij"), 0.1)
+    jacobian.evaluate(ready_for(stepper._evolution), state, 0.0)
+    jacobian.fill(matrix := jacobian.new_matrix("aij"), 0.1, np.ones(1), np.ones(1))
     v, w = fd.TestFunction(u.function_space()), u.copy(deepcopy=True)
     w.dat.data[:] = np.random.default_rng(0).normal(size=state.size)
     slope = fd.derivative(ddg_form(problem, method), u, w)

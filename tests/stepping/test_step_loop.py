@@ -31,7 +31,7 @@ def test_a_state_that_is_held_never_changes(scheme):
 def test_states_that_are_dropped_are_reused(scheme):
     _, stepper = heated(scheme=scheme)
     addresses = set()
-    stepper.run(0.5, on_step=lambda s: addresses.add(s._evolution.state.values.address))
+    stepper.run(0.5, on_step=lambda s: addresses.add(s._evolution.state[0].values.address))
     assert stepper.report.steps > 10 and len(addresses) <= 4
 
 

@@ -36,6 +36,14 @@ class Integral(Protocol):
         """
 
 
+def read_node(slot: int, node: int | str) -> str:
+    """The C for a nodal value. `slot` is the side, plus twice the number of any companion."""
+    species, side = divmod(slot, 2)
+    if species:
+        return f"companion_at(view + {side}, {species}, {node})"
+    return f"value_at(view + {side}, {node})"
+
+
 def factors_of_test(
     source: Translator, integrand: Expr, on_face: bool
 ) -> dict[tuple[int, Orders], int]:

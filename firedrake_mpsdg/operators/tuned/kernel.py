@@ -10,7 +10,7 @@ from ufl.algorithms import expand_derivatives
 from ..._types import Constant, Expr, Function
 from ...element import Rule
 from ...mesh.cells import Cells, Sites
-from ...pointwise.dependencies import Changes, inputs
+from ...pointwise.dependencies import Changes, depends_on, inputs
 from ...pointwise.graph import Key
 from ...pointwise.leaves import Leaves, is_cellwise
 from ...pointwise.program import Evaluation, Program, Store
@@ -50,19 +50,26 @@ class Kernel:
         kind: int | None,
         u: Function,
         changing: Sequence[Constant],
+        companions: Sequence[Function],
         *,
         gather: bool,
     ) -> None:
         self.sides = sides
-        self._source = source = Translator(cells, u, changing, gather)
+        self._source = source = Translator(cells, u, changing, gather, companions=companions)
         # This fills in the translator's fields and scalars.
         factors_of_test(source, integrand, sides > 0)
-        self.inputs = inputs(integrand, *source.formulas.values(), besides=(u, *changing))
+        self.inputs = inputs(
+            integrand, *source.formulas.values(), besides=(u, *companions, *changing)
+        )
         for field in source.fields:
             if source.changes(field):
                 raise Unsupported(f"{type(field).__name__} of u or t")
         #: Those of them that vary from site to site.
         self.fields = inputs(*source.fields)
+        #: Whether it reads other species.
+        self.is_coupled = depends_on(integrand, *companions) or any(
+            depends_on(formula, *companions) for formula in source.formulas.values()
+        )
         self._leaves = Leaves(cells, source, rule.at(sides > 0))
         keys = [node[1] for node in source.graph.nodes if node[0] == "leaf"]
         placed = any(key[0] == "x" and not any(key[3]) for key in keys)

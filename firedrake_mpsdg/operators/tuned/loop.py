@@ -18,7 +18,7 @@ from ...pointwise.geometry import Orders
 from ...pointwise.graph import NODE, PLACE, POINT, STAGE, Graph, Key
 from ...pointwise.leaves import is_cellwise
 from ...pointwise.translate import Translator
-from .integral import Emit, factors_of_test
+from .integral import Emit, factors_of_test, read_node
 
 #: A side, and in place of u itself maybe the root of an `Interpolant`'s formula.
 Polynomial = tuple[int, int | None]
@@ -56,10 +56,10 @@ class Looped:
         }
         self._derivatives: dict[Polynomial, dict[Orders, int]] = defaultdict(dict)
         self.roots = list(self._tests.values())
-        for node in graph.needed(self.roots):
-            if graph.nodes[node][0] == "leaf" and (key := graph.nodes[node][1])[0] == "u":
-                self._derivatives[key[1]][key[2]] = node
+        self._find_derivatives(self.roots)
         formulas = [formula for _, formula in self._derivatives if formula is not None]
+        # A formula may hold other species.
+        self._find_derivatives(formulas)
         self.vanishes = not formulas and graph.zeros(lambda k: k[0] == "u").issuperset(self.roots)
         self.roots += formulas
         self._forward = {
@@ -72,6 +72,12 @@ class Looped:
             for side in range(sides)
         ]
         self.operations = sum(c.operations for c in [*self._forward.values(), *self._backward])
+
+    def _find_derivatives(self, roots: list[int]) -> None:
+        for node in self.graph.needed(roots):
+            operation, key, *_ = self.graph.nodes[node]
+            if operation == "leaf" and key[0] == "u" and len(key) > 2:
+                self._derivatives[key[1]][key[2]] = node
 
     def _degree_left(self, orders: Orders) -> int:
         element = self._cells.element
@@ -93,7 +99,7 @@ class Looped:
         def leaf(key: Key, varies: int) -> int:
             if key[0] != "u":
                 return self._leaf(key, varies)
-            return self._derivative(*key[1:]) if nodal is None else nodal
+            return self._derivative(*key[1:]) if nodal is None or key[1] >= 2 else nodal
 
         source = self._source.graph
         return self.graph.copied(source, source.needed(roots), leaf)
@@ -171,7 +177,7 @@ class Looped:
             f"{'' if formula else 'UNROLL_NODES '}for (int j = 0; j < NODES; j++) {{",
         ]
         if formula is None:
-            lines.append(f"{name}[j] = value_at(view + {side}, j);")
+            lines.append(f"{name}[j] = {read_node(side, 'j')};")
         else:
             inner = self.graph.needed([formula], stop=lambda n: not self.graph.varies[n] & NODE)
             lines += emit(node for node in inner if self.graph.varies[node] & NODE)
@@ -194,7 +200,7 @@ class Looped:
             text[leaf] = value if any(orders) else f"({name}_base + {value})"
             if array == name and polynomial[1] is None:
                 # At the nodes themselves, a tiny value must not be lost beside the base.
-                text[leaf] = f"value_at(view + {polynomial[0]}, q)"
+                text[leaf] = read_node(polynomial[0], "q")
         lines = self._nodal_values(name, polynomial, text, emit)
         return [*lines, *contraction.declarations(), *contraction.forward()]
 

@@ -30,12 +30,11 @@ _AFRESH = -1
 
 
 class _Part(NamedTuple):
-    """An integrand, the sites of one kind where it is integrated, and its place in `inflows`."""
+    """An integrand, and the sites of one kind where it is integrated."""
 
     integrand: Expr
     sites: Sites
     kind: int | None
-    account: int
 
     @property
     def sides(self) -> int:
@@ -55,19 +54,22 @@ class TunedOperator(Operator):
         super().__init__(space, mass)
         cells = self.cells
         u = space.problem.u
+        self._companions = companions = space.problem.companions
         parts = self._parts()
+        moving = u, space.changing, companions.functions
         self.kernels = [
-            cheapest_kernel(
-                cells, part.integrand, mass.rule, part.sides, part.kind, u, space.changing
-            )
+            cheapest_kernel(cells, part.integrand, mass.rule, part.sides, part.kind, *moving)
             for part in parts
         ]
-        source = self._source([part.account for part in parts])
+        source = self._source()
         library = _firedrake.load_library(source, cells.comm)
         self.lanes = library.lanes()
         self._sweep = library.sweep
         self._sweep.argtypes = [ctypes.c_void_p, *[ctypes.c_int] * 3, *[ctypes.c_void_p] * 5]
         self._schedule = schedule = Schedule(cells, [part.sites for part in parts], self.lanes)
+        for number, part in enumerate(parts):
+            if part.sides == 1:
+                schedule.book(number, space.problem.accounts.of)
         # `struct numbers` in sweep.c: keep, factor, the screen's two ends, weights and constants.
         self._numbers = np.zeros(4 + MOST_OTHERS + len(space.changing))
         # The first of the changing constants is the time, which each stage is given.
@@ -75,9 +77,10 @@ class TunedOperator(Operator):
         #: The stored values and the scalars of each kernel, and then of the inverse mass.
         self.data: list[Any] = [None] * (len(parts) + 1)
         orders = cells.element.node_orders.astype(np.int32)
+        self._shown = np.zeros(len(companions), dtype=np.uintp)
         # These follow `struct plan` in sweep.c, which holds only their addresses.
         self._arrays = [
-            aligned(2 * cells.nodes, schedule.columns),  # workspace
+            aligned((2 + len(companions)) * cells.nodes, schedule.columns),  # workspace
             schedule.table,
             schedule.place,
             orders * self.lanes,  # order
@@ -86,8 +89,9 @@ class TunedOperator(Operator):
             self._found,
             self.suspects,
             np.ones(schedule.columns // self.lanes, dtype=np.int8),  # activity
+            self._shown,
         ]
-        head = [schedule.columns, *(array.ctypes.data for array in self._arrays)]
+        head = [schedule.columns, len(self.inflows), *(array.ctypes.data for array in self._arrays)]
         self._plan = np.array(head + [0, 0, 0] * len(self.data), dtype=np.uintp)
         #: The plan's three words for each entry of `data`: stored, scalars and streamed.
         self._plan_data = self._plan[len(head) :].reshape(-1, 3)
@@ -106,7 +110,7 @@ class TunedOperator(Operator):
         cells, forms = self.cells, self.forms
         parts = []
         in_cells = ufl.zero()
-        for account, form in enumerate([forms.interior, *forms.walls]):
+        for form in [forms.interior, *forms.walls]:
             places: dict[Expr, list[Sites]] = {}
             for integral in form.integrals() if form is not None else ():
                 if integral.integral_type() == "cell":
@@ -116,11 +120,11 @@ class TunedOperator(Operator):
             for integrand, sites in places.items():
                 by_kind = cells.by_kind(functools.reduce(operator.add, sites))
                 parts += [
-                    _Part(integrand, own, kind, account)
+                    _Part(integrand, own, kind)
                     for kind, own in by_kind.items()
                     if len(by_kind) == 1 or cells.any(len(own))
                 ]
-        return [_Part(in_cells, cells.volumes(), None, 0), *parts]
+        return [_Part(in_cells, cells.volumes(), None), *parts]
 
     def _sites(self, integral: ufl.Integral) -> Sites:
         cells = self.cells
@@ -137,21 +141,22 @@ class TunedOperator(Operator):
         horizontal = faces >= cells.element.face_count - 2
         return facets[horizontal == kind.endswith("horiz")]
 
-    def _source(self, accounts: list[int]) -> str:
+    def _source(self) -> str:
         table = " ".join(
-            f"X({k}, {kernel.sides}, {len(kernel.stored)}, {account}, {kernel.vanishes:d})"
-            for k, (kernel, account) in enumerate(zip(self.kernels, accounts, strict=True))
+            f"X({k}, {kernel.sides}, {len(kernel.stored)}, {kernel.vanishes:d}, "
+            f"{kernel.is_coupled * len(self._companions)})"
+            for k, kernel in enumerate(self.kernels)
             if k
         )
         problem = self.space.problem
         # Only a diffusivity that may degenerate can keep a region at zero for long.
         rests = depends_on(problem.diffusivity, problem.u) and self.kernels[0].vanishes
         settings = {
-            "RESTS": int(rests),
+            "RESTS": int(rests and not self._companions),
+            "COMPANIONS": len(self._companions),
             "DENSE": int(self.mass.dense),
             "OTHERS": MOST_OTHERS,
             "KERNELS": len(self.kernels),
-            "ACCOUNTS": len(self.inflows),
             "CELL_STORED": len(self.kernels[0].stored),
             "FACE_KERNELS(X)": table,
         }
@@ -265,6 +270,8 @@ class TunedOperator(Operator):
             addresses[2 + k] = other.address
         constants = [values[0] for values in self._constants]
         self._numbers[:] = keep, factor, *screen, *weights, time, *constants
+        for k, companion in enumerate(self._companions):
+            self._shown[k] = companion.shown.address
         plan = self._address
         rows = self._rows
         if self.cells.comm.size == 1:

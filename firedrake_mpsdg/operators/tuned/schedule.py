@@ -10,7 +10,7 @@ both ranks wait for it, so a rank that asked for its ghosts early would idle thr
 neighbour's whole sweep.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -167,6 +167,11 @@ class Schedule:
         in_runs = rows(order[members[runs]], counts[runs], run=True)
         gathered = rows(rest[by_key[scattered]], sizes, run=False)
         return np.concatenate([in_runs, gathered])
+
+    def book(self, kind: int, accounts: Callable[[Sites], np.ndarray]) -> None:
+        """Give each wall of one kind its account, in place of the second side that it lacks."""
+        rows, sites, _ = self.of_kind(kind)
+        self.table[rows, HEADER + self._lanes :] = accounts(sites).reshape(-1, self._lanes)
 
     def of_kind(self, kind: int) -> tuple[np.ndarray, Sites, np.ndarray]:
         """The rows of one kind; the site in each of their lanes; and whether that lane counts."""

@@ -2,7 +2,7 @@
  * for the bounds. schedule.py says in which order.
  *
  * A state holds NODES adjacent values for each cell. The workspace has a row for each node of u and
- * then of the residual, and a column for each open cell. A kernel takes a view of each of its
+ * then of the residual and of each of the COMPANIONS, and a column for each open cell. A kernel takes a view of each of its
  * sides, in the frames of the site. It sets a cell's residual or adds a face's, and adds the integral
  * against 1 to a total.
  *
@@ -25,7 +25,8 @@ enum { LEAD = 256 };
 #endif
 
 struct batch {
-  int32_t kind, data, frame[2], count, run, place[2], cell[2][LANES];
+  int32_t kind, data, frame[2], count, run, place[2];
+  int32_t cell[2][LANES]; /* a wall has its account in place of a second cell */
 };
 
 struct numbers {
@@ -33,16 +34,17 @@ struct numbers {
 };
 
 struct plan {
-  size_t columns;
+  size_t columns, accounts;
   double *workspace;
   const struct batch *batches;
   const int32_t *place;
   const int32_t (*order)[NODES]; /* for each frame, where its nodes are in a cell's own */
   const int32_t (*row)[NODES];   /* the same, times `columns` */
   const struct numbers *numbers;
-  double *found; /* minus the least value, the greatest value, and ACCOUNTS totals */
+  double *found; /* minus the least value, the greatest value, and a total for each account */
   int32_t *suspects;
   int8_t *activity; /* for each group of columns */
+  const double *const *companions; /* the states of the other species that the kernels read */
   struct {
     const vec *stored;
     const double *scalars;
@@ -51,7 +53,7 @@ struct plan {
 };
 
 struct findings {
-  vec low, high, broken, total[ACCOUNTS];
+  vec low, high, broken, source;
   int suspects;
 };
 
@@ -113,7 +115,7 @@ INLINE int can_skip(const struct plan *plan, const struct batch *batch, int side
   const int last = batch->count - 1, stride = batch->run ? last : 1;
   int some = 0;
 #define EACH_GROUP for (int s = 0; s < sides; s++) for (int l = 0; l <= last; l += stride)
-#define ACTIVITY \
+#define ACTIVITY                                                                             \
   plan->activity[(unsigned)(batch->run ? batch->place[s] + l : plan->place[batch->cell[s][l]]) / LANES]
   EACH_GROUP some |= ACTIVITY;
   if (vanishes && !(some & HAS_U)) return 1;
@@ -141,6 +143,10 @@ PHASE void open_group(const struct plan *plan, const struct batch *batch, const 
   }
   gather_group(u, y, batch);
   EACH_NODE AT(column + i * columns) = u[i];
+  for (int k = 0; k < COMPANIONS; k++) {
+    gather_group(u, plan->companions[k], batch);
+    EACH_NODE AT(column + ((2 + k) * NODES + i) * columns) = u[i];
+  }
   if (batch->kind == OPEN_GHOSTS) return;
   const struct view view = in_workspace(plan, batch, 0);
   kernel_0(&view, total, stored_for(plan, 0, CELL_STORED, batch), plan->data[0].scalars,
@@ -174,21 +180,26 @@ scatter(const struct plan *plan, const struct batch *batch, int side, const vec 
 }
 
 /* A whole run is read and written in place. Other batches go through the same code, in `loose`. */
-#define VISIT(k, sides, size, account, vanishes)                                             \
+#define VISIT(k, sides, size, vanishes, read)                                                \
   PHASE void visit_##k(                                                                      \
-      const struct plan *plan, const struct batch *batch, const double *y, vec *totals) {    \
-    vec loose[sides][2 * NODES];                                                             \
+      const struct plan *plan, const struct batch *batch, const double *y) {                 \
+    vec loose[sides][(2 + read) * NODES];                                                    \
     struct view view[sides];                                                                 \
     const int whole = batch->run && batch->count == LANES;                                   \
     if (__builtin_expect(whole, 1)) {                                                        \
       UNROLL for (int s = 0; s < sides; s++) view[s] = in_workspace(plan, batch, s);         \
     } else UNROLL for (int s = 0; s < sides; s++) {                                          \
       loosen(plan, batch, s, y, loose[s]);                                                   \
+      for (int c = 0; c < read; c++)                                                         \
+        gather_cells(loose[s] + (2 + c) * NODES, plan->companions[c], batch->cell[s]);       \
       double *u = (double *)loose[s];                                                        \
       view[s] = (struct view){u, u + NODES * LANES, plan->order[batch->frame[s]]};           \
     }                                                                                        \
-    kernel_##k(view, totals + account, stored_for(plan, k, size, batch), plan->data[k].scalars, \
+    vec total = {0};                                                                         \
+    kernel_##k(view, &total, stored_for(plan, k, size, batch), plan->data[k].scalars,        \
                plan->numbers->changing);                                                     \
+    if (sides == 1) for (int l = 0; l < batch->count; l++)                                   \
+      plan->found[2 + batch->cell[1][l]] += total[l];                                        \
     if (!whole) for (int s = 0; s < sides; s++) scatter(plan, batch, s, loose[s] + NODES);   \
   }
 
@@ -264,18 +275,18 @@ int sweep(const struct plan *plan, int first, int last, int suspects, double *ou
   struct findings seen = {.low = splat(INFINITY), .high = splat(-INFINITY), .suspects = suspects};
   if (suspects < 0) {
     seen.suspects = 0;
-    for (int k = 0; k < 2 + ACCOUNTS; k++) found[k] = k < 2 ? -INFINITY : 0;
+    for (size_t k = 0; k < 2 + plan->accounts; k++) found[k] = k < 2 ? -INFINITY : 0;
   }
 
   for (const struct batch *batch = plan->batches + first; batch < plan->batches + last; batch++) {
     __builtin_prefetch(batch + 32), __builtin_prefetch(&batch[32].cell[1]);
     switch (batch->kind) {
     case OPEN:
-    case OPEN_GHOSTS: open_group(plan, batch, y, seen.total); break;
+    case OPEN_GHOSTS: open_group(plan, batch, y, &seen.source); break;
     case FINISH: finish_group(plan, batch, out, others, &seen); break;
-#define CASE(k, sides, size, account, vanishes)                                                    \
-    case k:                                                                                        \
-      if (!(RESTS && can_skip(plan, batch, sides, vanishes))) visit_##k(plan, batch, y, seen.total); \
+#define CASE(k, sides, size, vanishes, read)                                                 \
+    case k:                                                                                  \
+      if (!(RESTS && can_skip(plan, batch, sides, vanishes))) visit_##k(plan, batch, y);     \
       break;
       FACE_KERNELS(CASE)
     }
@@ -284,7 +295,7 @@ int sweep(const struct plan *plan, int first, int last, int suspects, double *ou
   for (int l = 0; l < LANES; l++) {
     found[0] = fmax(found[0], -seen.low[l]);
     found[1] = seen.broken[l] == 0 ? fmax(found[1], seen.high[l]) : INFINITY;
-    for (int k = 0; k < ACCOUNTS; k++) found[2 + k] += seen.total[k][l];
+    found[2] += seen.source[l];
   }
   return seen.suspects;
 }

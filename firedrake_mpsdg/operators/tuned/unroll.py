@@ -21,7 +21,7 @@ from ...mesh.cells import Cells
 from ...pointwise.graph import PLACE, STAGE, Graph, Key
 from ...pointwise.leaves import is_cellwise
 from ...pointwise.translate import Translator
-from .integral import Emit, factors_of_test
+from .integral import Emit, factors_of_test, read_node
 from .order import thrifty_order
 
 _NODES = gauss(3).points.tolist()
@@ -79,9 +79,9 @@ class Unrolled:
             sign = "-" if graph.nodes[node][0] == "neg" and node not in text else ""
             places[graph.operands(node)[0] if sign else node].append(f"view + {side}, {k}, {sign}")
         loads = {
-            leaf: f"value_at(view + {side}, {k})"
-            for side in (0, 1)
-            for k, leaf in enumerate(self._nodes(graph, side))
+            node: read_node(*key[1:])
+            for node in body
+            if graph.nodes[node][0] == "leaf" and (key := graph.nodes[node][1])[0] == "u"
         }
         worked_out = [n for n in body if n in loads or (graph.operands(n) and n not in text)]
         action = "add_at" if self._on_face else "set_at"
@@ -112,7 +112,7 @@ class Unrolled:
         def leaf(key: Key, varies: int) -> int:
             if key[0] != "u":
                 return self._leaf(key, varies, point, weight, column)
-            if u is not None:
+            if u is not None and key[1] < 2:
                 return u
             _, side, orders, *formula = key
             if (own := (side, *formula)) not in values:

@@ -3,12 +3,12 @@
 import abc
 from typing import Any
 
-from ...bounds.ledger import Ledger
 from ...problem.limits import Limits
 from ...schemes.base import Step
 from ...semidiscrete.failures import Rejected
-from ...semidiscrete.ready import Ready, Window
-from ...semidiscrete.state import Attempt, State
+from ...semidiscrete.ready import Ready
+from ...species.ready import JointReady
+from ...species.values import JointWindow, Ledgers, Outcome, States
 from ..stretch import Stretch
 
 #: The explicit steps between looks at what the limiter is holding back. A look costs one stage.
@@ -27,22 +27,22 @@ class Controller(abc.ABC):
     done = False
 
     @abc.abstractmethod
-    def window(self) -> Window:
+    def window(self) -> JointWindow:
         """What the next attempt may need the system to be ready for."""
 
     @abc.abstractmethod
-    def propose(self, ready: Ready, state: State) -> Step | None:
+    def propose(self, ready: JointReady, state: States) -> Step | None:
         """The step to attempt, or None to ask for another window."""
 
-    def judge(self, ready: Ready, start: State, attempt: Attempt) -> None:  # noqa: B027
+    def judge(self, ready: JointReady, start: States, attempt: Outcome) -> None:  # noqa: B027
         """Raise `Rejected` if the attempt must not stand."""
 
     @abc.abstractmethod
-    def retreat(self, ready: Ready, failure: Rejected) -> None:
+    def retreat(self, ready: JointReady, failure: Rejected) -> None:
         """Choose how to try again, or raise an error for the user."""
 
     @abc.abstractmethod
-    def accept(self, ready: Ready, start: State, attempted: State, result: State) -> None:
+    def accept(self, ready: JointReady, start: States, attempted: States, result: States) -> None:
         """Note an attempt that stands. `result` is `attempted` with the bounds enforced."""
 
 
@@ -61,11 +61,11 @@ class TimeController(Controller):
     why_not_proven: str | None
 
     @abc.abstractmethod
-    def size_up(self, state: State, ledger: Ledger) -> None:
+    def size_up(self, state: States, ledger: Ledgers) -> None:
         """Choose `dt`, or check the user's, for a state or coefficients that the user gave."""
 
     @abc.abstractmethod
-    def begin(self, state: State, stretch: Stretch) -> None:
+    def begin(self, state: States, stretch: Stretch) -> None:
         """Set out on a step from `state`."""
 
     def longest_step(self) -> float:

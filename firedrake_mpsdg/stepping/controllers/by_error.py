@@ -3,13 +3,15 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from ...errors import StepError
 from ...schemes.base import Scheme, Step, Tolerance
 from ...semidiscrete.failures import Outgrown, Rejected, Stuck
-from ...semidiscrete.norms import repair_size, rms
-from ...semidiscrete.ready import Ready, Window
-from ...semidiscrete.state import Attempt, State
-from ...semidiscrete.system import System
+from ...semidiscrete.norms import repair_size
+from ...species.mixture import Mixture
+from ...species.ready import JointReady
+from ...species.values import JointWindow, Outcome, States, plain
 from ...stability.rounding import on_grid
 from ..accuracy import MeshAccuracy
 from ..stretch import LANDING, Stretch
@@ -68,28 +70,29 @@ class ByError(LongSteps):
 
     def __init__(
         self,
-        system: System,
+        mixture: Mixture,
         scheme: Scheme,
         tolerance: Tolerance,
         accuracy: MeshAccuracy | None = None,
     ) -> None:
-        super().__init__(system, scheme, math.inf)
-        self._tolerance = tolerance
+        super().__init__(mixture, scheme, math.inf)
+        self._tolerance = tolerance._replace(least_size=np.zeros(len(mixture)))
         self._accuracy = accuracy
         self._growth = FASTEST
         self._unresolved = 0
 
-    def take_over(self, dt: float) -> None:
-        """Go on where another scheme left off, with a step of about `dt`."""
+    def take_over(self, dt: float, peaks: np.ndarray) -> None:
+        """Go on from another scheme with a step of about `dt`. `peaks` are the sizes that u had."""
+        self._overlook(_NEGLIGIBLE * peaks)
         self.dt = on_grid(dt, PER_OCTAVE) if dt < math.inf else dt
         self._growth = FASTEST
 
-    def begin(self, state: State, stretch: Stretch) -> None:
+    def begin(self, state: States, stretch: Stretch) -> None:
         super().begin(state, stretch)
         if self._accuracy:
             self._tolerance = self._tolerance._replace(rtol=self._accuracy.rtol(state))
         # An error estimate cannot see a pulse in the data that falls between its stages.
-        paced = stretch.traced or self._system.problem.depends_on_time
+        paced = stretch.traced or self._mixture.depends_on_time
         longest = stretch.longest if paced else math.inf
         self._now = stretch.start
         self._shortest = _RESOLUTION * math.ulp(stretch.start)
@@ -97,8 +100,8 @@ class ByError(LongSteps):
         self._first = stretch.landing(self._wanted)
         self._attempts = 0
 
-    def window(self) -> Window:
-        if self._attempts == MOST_ATTEMPTS:
+    def window(self) -> JointWindow:
+        if self._attempts == MOST_ATTEMPTS * len(self._mixture):
             raise self._out_of_reach()
         self._attempts += 1
         length = self._stretch.length
@@ -108,29 +111,36 @@ class ByError(LongSteps):
             self._trial = length / math.ceil(length / self._trial - LANDING)
         return super().window()
 
-    def propose(self, ready: Ready, state: State) -> Step | None:
+    def propose(self, ready: JointReady, state: States) -> Step | None:
         stable = self._scheme.stable_step(ready, self._trial)
         if self._trial > _NEARLY_STABLE * stable:
             self._wanted = on_grid(_OF_STABLE * stable, PER_OCTAVE)
             return None
         return self._stretch.step(self._trial, self._tolerance)
 
-    def judge(self, ready: Ready, start: State, attempt: Attempt) -> None:
+    @np.errstate(over="ignore")
+    def judge(self, ready: JointReady, start: States, attempt: Outcome) -> None:
         self._check_range(ready, attempt)
-        mass, tolerance = self._system.mass, self._tolerance
+        mixture, tolerance = self._mixture, self._tolerance
         values = attempt.state.values.owned
-        size = tolerance.size(mass, values)
+        size = tolerance.size(mixture, values)
         allowed = for_repair = tolerance.allowed(size)
         order = self._scheme.error_order
         if self._accuracy:
-            for_repair = max(allowed, DEFAULT_RTOL * size)
+            for_repair = np.maximum(allowed, DEFAULT_RTOL * size)
+            if not self._stretch.traced:
+                peaks = np.asarray(tolerance.least_size) / _NEGLIGIBLE
+                fading = self._accuracy.fading(start, attempt.state, self._stretch.end, peaks)
+                allowed = np.maximum(allowed, fading)
             if self._scheme.errors_add_up:
-                allowed *= self._accuracy.share(start, attempt.state, size)
+                allowed = allowed * self._accuracy.share(start, attempt.state, size)
                 order -= 1
-        ratio = self._own_error(start, attempt) / max(allowed, _SMALLEST)
+        ratios = self._own_error(start, attempt) / np.maximum(allowed, _SMALLEST)
         if ready.limit and not self._scheme.exact:
-            repair = repair_size(mass, ready.bounds, values) / _REPAIR
-            ratio = max(ratio, repair / max(for_repair, _SMALLEST))
+            bounds = [one.bounds for one in ready.species]
+            repair = np.array(list(map(repair_size, mixture.masses, bounds, values))) / _REPAIR
+            ratios = np.maximum(ratios, repair / np.maximum(for_repair, _SMALLEST))
+        ratio = float(ratios.max())
         self._factor = _SAFETY / max(ratio, _LEAST_RATIO) ** (1 / order)
         if ratio <= 1:
             self._overlook(_NEGLIGIBLE * size)
@@ -138,10 +148,10 @@ class ByError(LongSteps):
             return
         # Where u rises from zero, no step is short enough to make the relative error small. So the
         # first, too long, attempt says what size of u is negligible.
-        if not tolerance.least_size:
-            reached = rms(mass, values)
-            if rms(mass, start.values.owned) <= _AS_ZERO * reached:
-                self._overlook(_NEGLIGIBLE_FROM_ZERO * reached)
+        if not np.all(tolerance.least_size):
+            reached = mixture.rms(values)
+            rises = mixture.rms(start.values.owned) <= _AS_ZERO * reached
+            self._overlook(_NEGLIGIBLE_FROM_ZERO * reached * (rises & (tolerance.least_size == 0)))
         self._growth = _WARY
         self._factor = max(min(self._factor, _MOST_FACTOR), _LEAST_FACTOR)
         if min(self._wanted, self._trial) > self._shortest:
@@ -150,7 +160,7 @@ class ByError(LongSteps):
             raise self._out_of_reach()
         self._unresolved += 1
 
-    def retreat(self, ready: Ready, failure: Rejected) -> None:
+    def retreat(self, ready: JointReady, failure: Rejected) -> None:
         if isinstance(failure, _Inaccurate):
             self.rejections += 1
             self._wanted = max(on_grid(self._factor * self._trial, PER_OCTAVE), self._shortest)
@@ -159,7 +169,7 @@ class ByError(LongSteps):
             self._growth = _WARY
             self._wanted = on_grid(_AFTER_FAILURE * self._trial, PER_OCTAVE)
 
-    def accept(self, ready: Ready, start: State, attempted: State, result: State) -> None:
+    def accept(self, ready: JointReady, start: States, attempted: States, result: States) -> None:
         super().accept(ready, start, attempted, result)
         self.done = True
         # A step that an output time cut short does not hold the next one back.
@@ -173,10 +183,10 @@ class ByError(LongSteps):
         else:
             self.dt = on_grid(dt, PER_OCTAVE)
 
-    def _overlook(self, size: float) -> None:
-        """From now on, u counts as at least this large."""
-        if size > self._tolerance.least_size:
-            self._tolerance = self._tolerance._replace(least_size=size)
+    def _overlook(self, size: np.ndarray) -> None:
+        """From now on, each u counts as at least this large."""
+        least = np.maximum(self._tolerance.least_size, size)
+        self._tolerance = self._tolerance._replace(least_size=least)
 
     def _out_of_reach(self) -> StepError:
         return Stuck(
@@ -186,11 +196,13 @@ class ByError(LongSteps):
 
     def memory(self) -> dict[str, Any]:
         """The layout of "control" is shared with `InPieces`, so either goes on from the other."""
-        control = [0, self._limiter_change, self._growth, self._tolerance.least_size]
+        least_size = plain(np.asarray(self._tolerance.least_size))
+        control = [0, plain(self._limiter_change), self._growth, least_size]
         return {"dt": self.dt, "control": control, "unresolved": self._unresolved}
 
     def restore(self, memory: dict[str, Any]) -> None:
-        _, self._limiter_change, self._growth, least_size = memory["control"]
+        _, limiter_change, self._growth, least_size = memory["control"]
+        self._limiter_change = np.atleast_1d(limiter_change)
         self._overlook(least_size)
         self.dt = memory["dt"]
         self._unresolved = memory.get("unresolved", 0)

@@ -1,21 +1,19 @@
 """Explicit steps: as long as stability and the proof allow, or as long as the user says."""
 
 import math
+from collections.abc import Iterable
 from typing import Any
 
-import numpy as np
-
-from ...bounds.ledger import Ledger
 from ...errors import InputError, StepError
 from ...mesh.cells import Cells
 from ...proof import Proof
 from ...schemes.base import Step
 from ...schemes.explicit import Explicit
 from ...semidiscrete.failures import Outgrown, Rejected
-from ...semidiscrete.ready import Ready, Window
-from ...semidiscrete.state import State
 from ...semidiscrete.stiffness import CONVECTION, PER_EIGENVALUE, REACTION
-from ...semidiscrete.system import System
+from ...species.mixture import Mixture
+from ...species.ready import JointReady
+from ...species.values import Fields, JointWindow, Ledgers, States, joined, parted
 from ...stability.rounding import on_grid
 from ..stretch import Stretch
 from .base import MOST_ATTEMPTS, REVIEW, TimeController, step_times, was_constant, within_reach
@@ -53,6 +51,11 @@ def _part_for_order(cells: Cells, order: int) -> float:
     return min(_COARSEST / across, 1.0) ** (wanted / order - 1)
 
 
+def _first(reasons: Iterable[str | None]) -> str | None:
+    """They are all asked for, since that may be collective."""
+    return next(filter(None, list(reasons)), None)
+
+
 class ByStability(TimeController):
     """No error is estimated: at the explicit limit, that in time is far below that in space.
 
@@ -64,85 +67,98 @@ class ByStability(TimeController):
         Whether every step must be covered by a theorem.
     """
 
-    def __init__(self, system: System, scheme: Explicit, given: float | None, prove: bool) -> None:
-        self._system = system
+    def __init__(
+        self, mixture: Mixture, scheme: Explicit, given: float | None, prove: bool
+    ) -> None:
+        self._mixture = mixture
         self._scheme = scheme
         self._given = given
         self._prove = prove
-        self._proof = Proof(system, scheme.tableau.ssp_coefficient, prove)
+        coefficient = scheme.tableau.ssp_coefficient
+        self._proofs = [Proof(system, coefficient, prove) for system in mixture.systems]
         self.dt = given or math.inf
-        self._for_order = _part_for_order(system.cells, scheme.tableau.order)
+        self._for_order = _part_for_order(mixture.cells, scheme.tableau.order)
         self._sized = False
         self._steps = 0
 
-    def size_up(self, state: State, ledger: Ledger) -> None:
+    def size_up(self, state: States, ledger: Ledgers) -> None:
         # While the system is as it was made, its one instant will do.
-        ahead = self.dt if self.dt < math.inf and self._system.version > 1 else 0.0
-        window = Window(state.t, state.extent, step_times(state.t, ahead))
-        self._follow(self._system.prepare(state, ledger, window))
-        self.why_not_proven = self._proof.why_not(self.dt)
+        ahead = self.dt if self.dt < math.inf and self._mixture.version > len(state) else 0.0
+        window = JointWindow(state.t, state.extents, step_times(state.t, ahead))
+        self._follow(self._mixture.prepare(state, ledger, window))
+        self.why_not_proven = _first(proof.why_not(self.dt) for proof in self._proofs)
 
-    def begin(self, state: State, stretch: Stretch) -> None:
+    def begin(self, state: States, stretch: Stretch) -> None:
         self.done = False
         self._stretch = stretch
-        self._extent = state.extent
-        self._retreats = 0
+        self._extents = state.extents
+        self._retreats = [0] * len(state)
         self._longest = math.inf if self._given else stretch.longest
         self._times: tuple[float, ...] = (stretch.start,)
-        if self._system.stiffness.changes_in_time:
+        if self._mixture.changes_in_time:
             # The step is judged on the coefficients of a window, and may not outgrow it.
             self._longest = stretch.landing(self._given or min(_GROWTH * self.dt, self._longest))
             self._times = step_times(stretch.start, self._longest)
 
-    def window(self) -> Window:
+    def window(self) -> JointWindow:
         self._trial = dt = self._stretch.landing(min(self.dt, self._longest))
-        return Window(self._stretch.start, self._extent, self._times, dt, self._scheme.fractions)
+        return JointWindow(
+            self._stretch.start, self._extents, self._times, dt, self._scheme.fractions
+        )
 
-    def propose(self, ready: Ready, state: State) -> Step:
+    def propose(self, ready: JointReady, state: States) -> Step:
         self._follow(ready)
         if self.dt < self._trial:
             self._trial = min(self._trial, self._stretch.landing(self.dt))
         return self._stretch.step(self._trial)
 
-    def retreat(self, ready: Ready, failure: Rejected) -> None:
+    def retreat(self, ready: JointReady, failure: Rejected) -> None:
         """Prepare for the range of u that a stage has reached; after a leap, halve the step too."""
         assert isinstance(failure, Outgrown)
-        extent, reach = failure.extent, within_reach(ready)
-        leapt = not reach.holds(ready.bounds.clip(extent))
-        if leapt and not self._given and (self._retreats or not was_constant(ready)):
+        k = failure.species
+        one = ready.species[k]
+        extent, reach = failure.extent, within_reach(one)
+        stiff = self._mixture.systems[k].stiffness.nonlinear
+        leapt = stiff and not reach.holds(one.bounds.clip(extent))
+        if leapt and not self._given and (self._retreats[k] or not was_constant(one)):
             self._longest = self._trial / 2
             extent = reach.clip(extent)
-        self._extent |= extent
-        self._retreats += 1
-        if self._retreats == MOST_ATTEMPTS:
+        self._extents[k] |= extent
+        self._retreats[k] += 1
+        if self._retreats[k] == MOST_ATTEMPTS:
             raise StepError(
                 f"At t = {self._stretch.start:.6g}, u grows too fast for any step to follow it. "
                 "The solution may blow up."
             ) from None
 
-    def accept(self, ready: Ready, start: State, attempted: State, result: State) -> None:
+    def accept(self, ready: JointReady, start: States, attempted: States, result: States) -> None:
         self.done = True
-        self.why_not_proven = self._proof.note_step(self._trial)
+        self.why_not_proven = _first(proof.note_step(self._trial) for proof in self._proofs)
         self._steps += 1
         if self._steps % REVIEW == 0:
-            self._system.review(result, lambda: self._euler_step(ready, result))
+            self._mixture.review(result, lambda: self._euler_step(ready, result))
 
-    def _euler_step(self, ready: Ready, state: State) -> np.ndarray:
-        ready.operator.stage(out := ready.pool.spare(), state.values, state.t, self._trial)
-        return out.owned
+    def _euler_step(self, ready: JointReady, state: States) -> Fields:
+        ready.operator.stage(out := ready.spare(), state.values, state.t, self._trial)
+        return out
 
-    def _follow(self, ready: Ready) -> None:
+    def _follow(self, ready: JointReady) -> None:
         """Choose `dt` anew, or check it, if the stability limit or the theorem's has moved."""
         moved = self._scheme.limit.update(ready)
-        if self._proof.update(ready) or moved or not self._sized:
+        changed = list(map(Proof.update, self._proofs, ready.species))
+        if any(changed) or moved or not self._sized:
             # If a given step is refused, it must be refused again at the next call.
             self._sized = False
             self.dt = self._checked(ready, self._given) if self._given else self._chosen(ready)
             self._sized = True
 
-    def _chosen(self, ready: Ready) -> float:
+    @property
+    def _proven_step(self) -> float:
+        return min(proof.largest_step for proof in self._proofs)
+
+    def _chosen(self, ready: JointReady) -> float:
         stable = self._scheme.stable_step(ready, 0.0)
-        rates = self._scheme.limit.rates.largest
+        rates = self._scheme.limit.largest
         reaction = rates[:, REACTION].max()
         accurate = _OF_REACTION / reaction if reaction else math.inf
         if self._for_order < 1 and (convection := rates[:, CONVECTION].max()):
@@ -150,16 +166,16 @@ class ByStability(TimeController):
             alone = stable * rates.sum(axis=1).max() / convection
             accurate = min(accurate, _MARGIN * self._for_order * alone)
         dt = on_grid(min(_MARGIN * stable, accurate), _PER_OCTAVE)
-        proven = self._proof.largest_step
+        proven = self._proven_step
         if 0 < proven < dt and (self._prove or proven >= _CHEAP_PROOF * stable):
             return on_grid(_WITHIN_PROOF * proven, _PER_OCTAVE)
         return dt
 
-    def _checked(self, ready: Ready, dt: float) -> float:
+    def _checked(self, ready: JointReady, dt: float) -> float:
         largest = self._scheme.stable_step(ready, dt)
         reason = "is stable"
-        if self._prove and self._proof.largest_step < largest:
-            largest = self._proof.largest_step
+        if self._prove and self._proven_step < largest:
+            largest = self._proven_step
             reason = "a theorem covers"
         if dt <= largest:
             return dt
@@ -174,8 +190,9 @@ class ByStability(TimeController):
         )
 
     def memory(self) -> dict[str, Any]:
-        return {"dt": self.dt, "proof": self._proof.memory()}
+        return {"dt": self.dt, "proof": joined([proof.memory() for proof in self._proofs])}
 
     def restore(self, memory: dict[str, Any]) -> None:
         self.dt = self._given or memory["dt"]
-        self._proof.restore(memory.get("proof", {}))
+        for proof, own in zip(self._proofs, parted(memory.get("proof", {})), strict=False):
+            proof.restore(own)

@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import numpy as np
+
 from ...schemes.base import Scheme, Step
 from ...semidiscrete.failures import Outgrown, Rejected
-from ...semidiscrete.norms import rms, sizes
-from ...semidiscrete.ready import Ready, Window
-from ...semidiscrete.state import Attempt, State
-from ...semidiscrete.system import System
+from ...species.mixture import Mixture
+from ...species.ready import JointReady
+from ...species.values import JointWindow, Outcome, States, plain
 from ..stretch import Stretch
 from .by_error import FASTEST
 from .long_steps import DEFAULT_RTOL, LongSteps
@@ -23,12 +24,12 @@ _HARMLESS = 10 * DEFAULT_RTOL
 class InPieces(LongSteps):
     """The loop goes on until the pieces add up to the step."""
 
-    def __init__(self, system: System, scheme: Scheme, dt: float) -> None:
-        super().__init__(system, scheme, dt)
+    def __init__(self, mixture: Mixture, scheme: Scheme, dt: float) -> None:
+        super().__init__(mixture, scheme, dt)
         # The next step starts with the pieces that the last one ended with.
         self._first_halvings = 0
 
-    def begin(self, state: State, stretch: Stretch) -> None:
+    def begin(self, state: States, stretch: Stretch) -> None:
         super().begin(state, stretch)
         self._whole = stretch.step(stretch.landing(self.dt))
         self._halvings = self._first_halvings
@@ -41,30 +42,30 @@ class InPieces(LongSteps):
     def _part(self) -> float:
         return 2.0**-self._halvings
 
-    def window(self) -> Window:
+    def window(self) -> JointWindow:
         self._now = self._whole.start + self._covered * self._whole.dt
         self._trial = self._part * self._whole.dt
         if self._failures > _MOST_FAILURES or self._now + self._trial == self._now:
             raise self._final_error(self._last_failure)
         return super().window()
 
-    def propose(self, ready: Ready, state: State) -> Step | None:
+    def propose(self, ready: JointReady, state: States) -> Step | None:
         if self._trial > self._scheme.stable_step(ready, self._trial):
             self._halvings += 1
             return None
         last = self._covered + self._part == 1
         return Step(self._now, self._trial, self._whole.end if last else self._now + self._trial)
 
-    def judge(self, ready: Ready, start: State, attempt: Attempt) -> None:
+    def judge(self, ready: JointReady, start: States, attempt: Outcome) -> None:
         """A scheme gives an error, unasked, where it cannot be sure that it is stable."""
-        if error := self._own_error(start, attempt):
-            mass, before = self._system.mass, start.values.owned
-            change = rms(mass, attempt.state.values.owned - before)
-            if error > max(_OF_CHANGE * change, _HARMLESS * sizes(mass, before).scale):
+        if np.any(error := self._own_error(start, attempt)):
+            mixture, before = self._mixture, start.values.owned
+            change = mixture.rms(attempt.state.values.owned - before)
+            if (error > np.maximum(_OF_CHANGE * change, _HARMLESS * mixture.scales(before))).any():
                 raise Rejected("its error is as large as its change")
         self._check_range(ready, attempt)
 
-    def retreat(self, ready: Ready, failure: Rejected) -> None:
+    def retreat(self, ready: JointReady, failure: Rejected) -> None:
         self._failures += 1
         if not isinstance(failure, Outgrown):
             self._give_up_if_short(self._whole.dt, failure)
@@ -73,7 +74,7 @@ class InPieces(LongSteps):
             # A copy, since the traceback would keep the attempt's states alive.
             self._last_failure = type(failure)(*failure.args)
 
-    def accept(self, ready: Ready, start: State, attempted: State, result: State) -> None:
+    def accept(self, ready: JointReady, start: States, attempted: States, result: States) -> None:
         super().accept(ready, start, attempted, result)
         self._covered += self._part
         self._streak += 1
@@ -84,8 +85,10 @@ class InPieces(LongSteps):
             self._first_halvings = self._halvings
 
     def memory(self) -> dict[str, Any]:
-        return {"dt": self.dt, "control": [self._first_halvings, self._limiter_change, FASTEST, 0]}
+        control = [self._first_halvings, plain(self._limiter_change), FASTEST, 0]
+        return {"dt": self.dt, "control": control}
 
     def restore(self, memory: dict[str, Any]) -> None:
-        halvings, self._limiter_change, *_ = memory["control"]
+        halvings, limiter_change, *_ = memory["control"]
+        self._limiter_change = np.atleast_1d(limiter_change)
         self._first_halvings = int(halvings)

@@ -2,14 +2,14 @@
 
 import math
 
-from ...bounds.ledger import Ledger
+import numpy as np
+
 from ...errors import StepError
 from ...schemes.base import Scheme
 from ...semidiscrete.failures import NotFinite, Outgrown, Rejected, Stuck, not_finite
-from ...semidiscrete.norms import rms, sizes
-from ...semidiscrete.ready import Ready, Window
-from ...semidiscrete.state import Attempt, State
-from ...semidiscrete.system import System
+from ...species.mixture import Mixture
+from ...species.ready import JointReady
+from ...species.values import JointWindow, Ledgers, Outcome, States
 from ...stability.rough_steps import SHORTEST, RoughSteps, rough_steps
 from ...stability.rounding import on_grid
 from ..stretch import Stretch
@@ -45,96 +45,104 @@ class LongSteps(TimeController):
     _now: float
     _trial: float
 
-    def __init__(self, system: System, scheme: Scheme, dt: float) -> None:
+    def __init__(self, mixture: Mixture, scheme: Scheme, dt: float) -> None:
         self.dt = dt
         self.why_not_proven = f"no theorem covers scheme={scheme.name!r}; repair keeps its bounds"
         self.rejections = 0
-        self._system = system
+        self._mixture = mixture
         self._scheme = scheme
         # The size of the limiter's change to the last step.
-        self._limiter_change = 0.0
+        self._limiter_change = np.zeros(len(mixture))
         self._unreviewed_time = 0.0
         # The rough explicit steps, and the version of the system for which they were found.
         self._rough = RoughSteps()
         self._rough_version = -1
 
-    def size_up(self, state: State, ledger: Ledger) -> None:
-        system = self._system
-        times = system.times if system.times[0] == state.t else (state.t,)
-        ready = system.prepare(state, ledger, Window(state.t, state.extent, times))
+    def size_up(self, state: States, ledger: Ledgers) -> None:
+        mixture = self._mixture
+        times = mixture.times if mixture.times[0] == state.t else (state.t,)
+        ready = mixture.prepare(state, ledger, JointWindow(state.t, state.extents, times))
         if self.dt == math.inf:
             self.dt = on_grid(self._rough_steps().least, PER_OCTAVE)
         self._scheme.stable_step(ready, self.dt)
 
-    def begin(self, state: State, stretch: Stretch) -> None:
+    def begin(self, state: States, stretch: Stretch) -> None:
         self.done = False
         self._stretch = stretch
-        self._extent = state.extent
+        self._extents = state.extents
 
-    def window(self) -> Window:
+    def window(self) -> JointWindow:
         times = step_times(self._now, self._trial)
-        return Window(self._now, self._extent, times, self._trial, self._scheme.fractions)
+        return JointWindow(self._now, self._extents, times, self._trial, self._scheme.fractions)
 
-    def accept(self, ready: Ready, start: State, attempted: State, result: State) -> None:
-        self._extent = result.extent
+    def accept(self, ready: JointReady, start: States, attempted: States, result: States) -> None:
+        self._extents = result.extents
         if not ready.limit:
             return
-        bare = attempted.values.owned
-        self._limiter_change = rms(self._system.mass, bare - result.values.owned)
+        bare = attempted.values
+        self._limiter_change = self._mixture.rms(bare.owned - result.values.owned)
         self._unreviewed_time += self._trial
         # An old value of the explicit step will do here.
         rough = self._rough if self._rough.least < math.inf else self._rough_steps()
         if self._unreviewed_time >= REVIEW * rough.least:
             self._unreviewed_time = 0.0
-            self._system.review(start, lambda: bare)
+            self._mixture.review(start, lambda: bare)
 
     def longest_step(self) -> float:
         return min(LONGEST * self._rough_steps().mean, self._scheme.longest_step())
 
     def _rough_steps(self) -> RoughSteps:
-        if self._rough_version != self._system.version:
-            self._rough = rough_steps(self._system)
-            self._rough_version = self._system.version
+        if self._rough_version != self._mixture.version:
+            self._rough = rough_steps(self._mixture)
+            self._rough_version = self._mixture.version
         return self._rough
 
-    def _own_error(self, start: State, attempt: Attempt) -> float:
+    def _own_error(self, start: States, attempt: Outcome) -> np.ndarray | float:
         """The attempt's error, less what it may show of the limiter's work on the last step.
 
         The limiter's change excites stiff modes, which the next step damps, however short it is.
         The estimate counts that as an error, and shrinking the step for it would gain nothing.
         """
-        if not (attempt.error and self._limiter_change):
+        if not np.any(attempt.error * self._limiter_change):
             return attempt.error
-        most = _MOST_FORGIVEN * sizes(self._system.mass, start.values.owned).scale
+        most = _MOST_FORGIVEN * self._mixture.scales(start.values.owned)
         shown = self._scheme.stiff_response * self._limiter_change
-        return max(attempt.error - min(shown, most), 0.0)
+        return np.maximum(attempt.error - np.minimum(shown, most), 0.0)
 
-    def _check_range(self, ready: Ready, attempt: Attempt) -> None:
+    def _check_range(self, ready: JointReady, attempt: Outcome) -> None:
         """Reject an attempt that left the range of u that it was made for, and widen that range.
 
         It raises `Outgrown` if the same step should be tried again.
         """
-        extent = attempt.state.extent
-        if ready.covers(extent):
-            return
-        reach = within_reach(ready, _LEAST_REACH * ready.valid_range.size)
-        if was_constant(ready) or reach.holds(ready.bounds.clip(extent)):
-            self._extent |= extent
-            raise Outgrown(extent)
-        self._extent |= reach.clip(extent)
-        raise Rejected("u grows too fast to follow, and may blow up")
+        failure: Rejected | None = None
+        for k, (one, extent) in enumerate(zip(ready.species, attempt.state.extents, strict=True)):
+            if one.covers(extent):
+                continue
+            reach = within_reach(one, _LEAST_REACH * one.valid_range.size)
+            # If the step was only made for a range because others rely on it, none is too far.
+            stiff = self._mixture.systems[k].stiffness.nonlinear
+            if not stiff or was_constant(one) or reach.holds(one.bounds.clip(extent)):
+                self._extents[k] |= extent
+                failure = failure or Outgrown(extent, k)
+            else:
+                self._extents[k] |= reach.clip(extent)
+                failure = Rejected("u grows too fast to follow, and may blow up")
+        if failure:
+            raise failure
 
     def _give_up_if_short(self, first: float, failure: Rejected) -> None:
         """`first` is the length of the first attempt at this step."""
         self.rejections += 1
-        cut = _CUT if self._system.problem.storage is None else _CUT_WITH_STORAGE
+        stores = any(problem.storage is not None for problem in self._mixture.problems)
+        cut = _CUT_WITH_STORAGE if stores else _CUT
         if self._trial <= min(SHORTEST * self._rough_steps().least, cut * first):
             raise self._final_error(failure) from None
 
     def _final_error(self, failure: Rejected) -> StepError:
         if isinstance(failure, NotFinite):
-            values = self._system.bounds.clip(self._extent)
-            return not_finite(self._system.problem, values, self._now + self._trial)
+            each = zip(self._mixture.systems, self._extents, strict=True)
+            suspects = [(system.problem, system.bounds.clip(extent)) for system, extent in each]
+            return not_finite(suspects, self._now + self._trial)
         return Stuck(
             f"The step from t = {self._now:.6g} failed even when cut to {self._trial:.3g}: "
             f"{failure}. {self._scheme.remedy}"

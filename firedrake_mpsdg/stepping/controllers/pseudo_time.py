@@ -2,17 +2,19 @@
 
 import math
 
+import numpy as np
+
 from ...errors import StepError
 from ...pointwise.dependencies import depends_on
-from ...problem.conditions import Neumann
 from ...schemes.backward_euler import BackwardEuler
 from ...schemes.base import Step, Tolerance
 from ...schemes.jacobian import mostly_high
 from ...semidiscrete.failures import Rejected
-from ...semidiscrete.norms import hull, normalised, rms
-from ...semidiscrete.ready import Ready, Window
-from ...semidiscrete.state import Attempt, State
-from ...semidiscrete.system import System
+from ...semidiscrete.norms import hull, normalised
+from ...space.mass import Mass
+from ...species.mixture import Mixture
+from ...species.ready import JointReady
+from ...species.values import JointWindow, Outcome, States
 from ...stability.rough_steps import SHORTEST, RoughSteps, rough_steps
 from .base import Controller
 
@@ -48,56 +50,57 @@ class PseudoTime(Controller):
 
     Attributes
     ----------
-    residual, first_residual : float
-        The size of u_t, now and at the start.
+    residual, first_residual : array
+        The size of each species' u_t, now and at the start.
     steps : int
         The number that have stood.
     """
 
     def __init__(
         self,
-        system: System,
+        mixture: Mixture,
         scheme: BackwardEuler,
-        start: State,
+        start: States,
         tolerance: Tolerance,
         max_steps: int,
     ) -> None:
-        problem = system.problem
-        inflows = [wall.inflow for wall in problem.bcs if isinstance(wall, Neumann)]
         self.steps = 0
-        self._system = system
+        self._mixture = mixture
         self._solver = scheme.solver
         self._tolerance = tolerance
         self._attempts_left = max_steps
         self._t = start.t
-        self._extent = hull(system.cells, system.solution(start))
-        self._reacts = any(depends_on(part, problem.u) for part in (problem.source, *inflows))
-        self._slope = system.operator.new_state()
+        each = zip(mixture.systems, start, strict=True)
+        self._extents = [hull(mixture.cells, system.solution(own)) for system, own in each]
+        self._reacts = any(
+            depends_on(gain, one.u) for one in mixture.problems for gain in one.gains
+        )
+        self._slope = mixture.operator.new_state()
         self._measured = False
         self._dt = math.inf
         self._longest = _LONGEST
         self._growth = _FASTEST
         self._cause = ""
         # The sizes of the last two changes.
-        self._change = self._earlier_change = math.inf
+        self._change = self._earlier_change = np.full(len(mixture), math.inf)
         # Into a dry, degenerate medium, Newton's method moves a front by one cell an iteration. So
         # after the first failure, one long step is tried from a guess that is wet all over.
         self._may_flood = self._solver.newton and not self._reacts
         self._flooding = False
 
-    def window(self) -> Window:
-        return Window(self._t, self._extent, (self._t,), 0.0, (0.0,))
+    def window(self) -> JointWindow:
+        return JointWindow(self._t, self._extents, (self._t,), 0.0, (0.0,))
 
-    def propose(self, ready: Ready, state: State) -> Step | None:
+    def propose(self, ready: JointReady, state: States) -> Step | None:
         if not self._measured:
             self._measure(ready, state)
         if self.done:
             return None
         if self._flooding:
-            size = max(self._size, ready.valid_range.width * self._system.mass.per_unit)
-            dt = _LONG * self._rough.mean
-            guess = mostly_high(ready.valid_range)
-            return Step(self._t, dt, self._t, Tolerance(atol=_NEWTON * size), guess, bare=True)
+            widths = [one.valid_range.width * one.operator.mass.per_unit for one in ready.species]
+            tolerance = Tolerance(atol=_NEWTON * np.maximum(self._size, widths))
+            guess = [mostly_high(one.valid_range) for one in ready.species]
+            return Step(self._t, _LONG * self._rough.mean, self._t, tolerance, guess, bare=True)
         if not self._attempts_left:
             raise self._failure(_IF_SLOW)
         self._attempts_left -= 1
@@ -107,21 +110,22 @@ class PseudoTime(Controller):
         bare = self._long or not self._solver.newton
         return Step(self._t, self._dt, self._t, Tolerance(atol=_NEWTON * self._size), None, bare)
 
-    def judge(self, ready: Ready, start: State, attempt: Attempt) -> None:
+    def judge(self, ready: JointReady, start: States, attempt: Outcome) -> None:
         if self._flooding:
             return
-        mass = self._system.mass
         change = attempt.state.values.owned - start.values.owned
-        size = rms(mass, change)
+        size = self._mixture.rms(change)
         # A step much longer than a mode's growth time turns it round, towards an unstable state.
-        if self._reacts and size > _SETTLED * self._size:
-            along = normalised(mass, change) * normalised(mass, self._slope.owned)
-            if mass.total(along) < 0:
+        if self._reacts and (size > _SETTLED * self._size).any():
+            each = zip(self._mixture.masses, change, self._slope.owned, strict=True)
+            along = [mass.total(normalised(mass, a) * normalised(mass, b)) for mass, a, b in each]
+            # One of several species may well turn, as the others move.
+            if min(along) < 0 and max(along) <= 0:
                 raise Rejected("the solution keeps growing")
         self._earlier_change = self._change
         self._change = size
 
-    def retreat(self, ready: Ready, failure: Rejected) -> None:
+    def retreat(self, ready: JointReady, failure: Rejected) -> None:
         if not self._flooding:
             self._cause = f" The last failure: {failure}."
         self._flooding = self._may_flood
@@ -133,61 +137,68 @@ class PseudoTime(Controller):
         if self._dt < SHORTEST * self._rough.least:
             raise self._failure(_IF_STUCK) from None
 
-    def accept(self, ready: Ready, start: State, attempted: State, result: State) -> None:
+    def accept(self, ready: JointReady, start: States, attempted: States, result: States) -> None:
         self.steps += 1
-        self._extent = result.extent
+        self._extents = result.extents
         self._measured = False
 
-    def _measure(self, ready: Ready, state: State) -> None:
+    def _measure(self, ready: JointReady, state: States) -> None:
         """Find the residual of a new state; then end the search, or choose the next step."""
-        mass = self._system.mass
-        ready.operator.stage(self._slope, state.values, self._t, 1.0, keep=0.0)
-        self._net_inflow = ready.operator.inflows.sum()
-        self.residual = rms(mass, self._slope.owned)
-        if not math.isfinite(self.residual):
-            raise ready.not_finite(self._t)
+        mixture, operator = self._mixture, ready.operator
+        operator.stage(self._slope, state.values, self._t, 1.0, keep=0.0)
+        self._net_inflow = operator.inflows.sum()
+        self.residual = mixture.rms(self._slope.owned)
+        for one, residual in zip(ready.species, self.residual, strict=True):
+            if not math.isfinite(residual):
+                raise one.not_finite(self._t)
         self._measured = True
-        self.done = self.residual == 0
+        self.done = not self.residual.any()
         if not self.steps:
-            self._set_out(ready, rms(mass, state.values.owned))
+            self._set_out(ready, mixture.rms(state.values.owned))
         elif self._flooding:
             self._flooding = False
             self._dt = _LONG * self._rough.mean
         else:
-            self._go_on(rms(mass, state.values.owned))
+            self._go_on(mixture.rms(state.values.owned))
 
-    def _set_out(self, ready: Ready, size: float) -> None:
-        self.first_residual = self.residual
+    def _set_out(self, ready: JointReady, size: np.ndarray) -> None:
+        self.first_residual = self._largest_residual = self.residual
         self._size = size
-        self._rough = rough_steps(self._system)
+        self._rough = rough_steps(self._mixture)
         if self._rough.least == math.inf:
             # Nothing is stiff yet. The time in which u changes by its own size stands in.
-            time = (size or ready.valid_range.size) / (self.residual or 1.0) or 1.0
+            k = int(self.residual.argmax())
+            time = (size[k] or ready.species[k].valid_range.size) / (self.residual[k] or 1.0) or 1.0
             self._rough = RoughSteps(time, time)
         gentle = self._solver.newton or self._reacts
         self._dt = _FIRST * self._rough.least if gentle else _LONGEST * self._rough.mean
 
-    def _go_on(self, size: float) -> None:
-        self._size = max(self._size, size)
-        if self._solver.newton and (rough := rough_steps(self._system)).least < math.inf:
+    @np.errstate(invalid="ignore", divide="ignore")
+    def _go_on(self, size: np.ndarray) -> None:
+        self._size = np.maximum(self._size, size)
+        if self._solver.newton and (rough := rough_steps(self._mixture)).least < math.inf:
             self._rough = rough
-        target = self._tolerance.allowed(self.first_residual)
-        target = max(target, _ROUNDING * size / self._rough.least)
+        if self._mixture.coupled:
+            # A species may be at rest until the others have moved.
+            self._largest_residual = np.maximum(self._largest_residual, self.residual)
+        target = self._tolerance.allowed(self._largest_residual)
+        target = np.maximum(target, _ROUNDING * size / self._rough.least)
         # Changes that shrink geometrically add up to this.
         change = self._change
-        fall = max(self._earlier_change - change, _SLOWEST * change)
-        to_come = change and change * max(1, change / fall)
-        self.done |= self._long and self.residual <= target and to_come <= _SETTLED * self._size
+        fall = np.maximum(self._earlier_change - change, _SLOWEST * change)
+        to_come = change * np.fmax(1, change / fall)
+        settled = (self.residual <= target) & (to_come <= _SETTLED * self._size)
+        self.done |= self._long and bool(settled.all())
         dt = self._growth * self._dt
-        if dt > self._longest * self._rough.mean and change > self._earlier_change / 2:
+        if dt > self._longest * self._rough.mean and (change > self._earlier_change / 2).any():
             self._longest = min(_FASTEST * self._longest, _UTMOST)
         self._dt = min(dt, self._longest * self._rough.mean)
         self._growth = min(_RECOVERY * self._growth, _FASTEST)
 
     def _failure(self, advice: str) -> StepError:
-        cells = self._system.cells
+        cells = self._mixture.cells
         net = cells.sum(self._net_inflow)
-        gross = self._system.mass.size(self._slope.owned)
+        gross = sum(map(Mass.size, self._mixture.masses, self._slope.owned))
         drained = cells.sum(self._solver.jacobian.drains).any() or self._reacts
         reason = self._cause + advice
         if abs(net) > gross / 2 and not drained:
@@ -197,5 +208,5 @@ class PseudoTime(Controller):
             )
         return StepError(
             f"No steady state was reached in {self.steps} steps: the residual went from "
-            f"{self.first_residual:.3g} to {self.residual:.3g}.{reason} u is as it was."
+            f"{self.first_residual.max():.3g} to {self.residual.max():.3g}.{reason} u is as it was."
         )
