@@ -19,7 +19,7 @@ class Fields(tuple[Field, ...]):
     def owned(self) -> np.ndarray:
         """The values [species, cell, node], to be read alone. One species needs no copy."""
         values = self[0].owned[None] if len(self) == 1 else np.stack([one.owned for one in self])
-        values.flags.writeable = False
+        values.setflags(write=False)
         return values
 
     def assign(self, values: np.ndarray) -> None:

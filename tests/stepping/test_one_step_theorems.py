@@ -15,14 +15,16 @@ import scipy.optimize
 import theorems
 from hypothesis import HealthCheck, Phase, assume, given, settings
 from hypothesis import strategies as st
-from support import ready_for, unknown
+from support import unknown
 
 from demos.meshes import unit_mesh
 from demos.orders import periodic_box
 from firedrake_mpsdg import DDG, ConvectionDiffusionProblem, MPSError
+from firedrake_mpsdg.bounds.ledger import BLANK
 from firedrake_mpsdg.element.cube.gamma import line_moments
 from firedrake_mpsdg.problem.limits import Limits
 from firedrake_mpsdg.proof import Proof
+from firedrake_mpsdg.semidiscrete.ready import Window
 from firedrake_mpsdg.semidiscrete.system import System
 
 ROUNDING = 1e-12
@@ -64,7 +66,7 @@ class Step:
         self._in.owned[:] = np.arange(system.cells.count)[:, None] % 2
         state = system.admit(self._in.owned, 0.0)
         self.proof = Proof(system, 1.0, False)
-        self.proof.update(ready_for(system, state))
+        self.proof.update(system.prepare(state, BLANK, Window(state.t, state.extent, (state.t,))))
         self._test_sets = [self._test_set(gamma) for gamma in system.limiter.gamma.owned]
 
     def _test_set(self, gamma):
