@@ -96,15 +96,19 @@ class Law:
         self.domain = domain
         self.version += 1
         self._numbers[:_TIME] = *domain, _INSET * domain.width, 1.0, 0.0
-        (least, slopes), (most, _) = (self.evaluate(end, time) for end in domain)
-        if domain.width:
-            slopes = np.maximum(most - least, np.spacing(abs(most))) / domain.width
-        usable = np.where(np.isfinite(slopes), slopes, 0)
+        usable = self.secants(time)
         total, volume = self.cells.sum(np.array([np.vdot(weights, usable), weights.sum()]))
         self.capacity = float(total / volume) if total > 0 else 1.0
         # One material may store far less than another.
         lightest = min(self.cells.min(usable[usable > 0]), self.capacity)
         self._numbers[3:_TIME] = _LEAST_SLOPE * lightest, _NEGLIGIBLE * lightest * domain.width
+
+    def secants(self, time: float) -> np.ndarray:
+        """Those of b across the domain, or zero where they are not finite."""
+        (least, slopes), (most, _) = (self.evaluate(end, time) for end in self.domain)
+        if self.domain.width:
+            slopes = np.maximum(most - least, np.spacing(abs(most))) / self.domain.width
+        return np.where(np.isfinite(slopes), slopes, 0)
 
     def evaluate(self, u: np.ndarray | float, time: float) -> tuple[np.ndarray, np.ndarray]:
         """b and its slope, for a constant u or one at the nodes."""

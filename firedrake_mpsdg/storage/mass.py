@@ -1,5 +1,7 @@
 """The unit mass matrix of b, which also knows how much of b a value of u stands for."""
 
+import math
+
 import numpy as np
 
 from ..mesh.cells import Field
@@ -10,6 +12,8 @@ from .law import Law
 
 #: Errors are measured against at least this part of b itself, which keeps them above its rounding.
 _LEAST_SIZE = 1e-2
+#: A material counts as having at least this part of the mean capacity, as air has beside steel.
+_LIGHTEST = 1e-4
 
 
 class StorageMass(Mass):
@@ -20,6 +24,8 @@ class StorageMass(Mass):
         super().__init__(cells, space.problem.weight, space.rule)
         self._law = law
         self._datum: np.ndarray | float = 0.0
+        self._factors: np.ndarray | float = 1.0
+        self._offset = 0.0
         self._ends = [Field(cells, cells.nodes), Field(cells, cells.nodes)]
         self._ends_for: tuple[object, ...] = ()
 
@@ -29,13 +35,18 @@ class StorageMass(Mass):
 
     def fit(self, level: float, time: float) -> None:
         """Collective. Measure b from what a constant u at `level` stores."""
-        b, _ = self._law.evaluate(level, time)
-        mean = self.size(b) / self.cells.sum(self.lumped.sum())
-        self._datum = b - max(self.per_unit * abs(level), _LEAST_SIZE * mean)
+        law = self._law
+        self._datum, _ = law.evaluate(level, time)
+        secants = np.maximum(law.secants(time), _LIGHTEST * law.capacity)
+        # As in the norm of a weight, light and heavy materials share the tolerance between them.
+        unit = math.sqrt(self.cells.min(secants) * law.capacity)
+        self._factors = unit / secants
+        mean = self.size(self._datum) / self.cells.sum(self.lumped.sum())
+        self._offset = max(unit * abs(level), _LEAST_SIZE * mean)
 
     def measured(self, values: np.ndarray) -> np.ndarray:
-        """What b holds whatever u is, as a porosity that varies, must not loosen a tolerance."""
-        return values - self._datum
+        """A porosity or a capacity that varies in space must not pass for a variation of u."""
+        return (values - self._datum) * self._factors + self._offset
 
     def mean_bounds(
         self, bounds: Limits, cells: np.ndarray | slice, kept: Field | None = None
