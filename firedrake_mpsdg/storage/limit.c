@@ -13,11 +13,13 @@ struct limit {
 /* In the limiter's weights, a node has at least this part of the cell's largest capacity. */
 #define LEAST_CAPACITY 1e-6
 /* A cell that varies by less than this part of the range of u has one capacity at all nodes. */
-#define FLAT 1e-9
+#define FLAT 1e-7
 /* The same if it varies by less than this part of u, where a secant would be mostly rounding. */
 #define UNRESOLVED 1e-12
 /* The level of a cell only serves as a weight, so this part of its variation is near enough. */
-#define NEAR_ENOUGH 1e-6
+#define NEAR_ENOUGH 1e-3
+/* A node within this part of that variation from the level takes the tangent for its secant. */
+#define ON_LEVEL 1e-6
 /* An excess below this part of the cell's mass is rounding, as in bounds/cell_limiter.py. */
 #define REAL 1e-14
 
@@ -39,16 +41,19 @@ static vec gain(const struct packet *p, const vec *kept, const vec *b, const vec
  * exactly if the mass has room, and scaling towards it keeps the mass to first order. */
 static void capacities(const struct packet *p, const vec *kept, const vec *b, const vec *u,
                        vec least, vec most, mask varies, vec *capacity) {
-  vec start[NODES], way[NODES], level[NODES], slope, lightest = b[0], heaviest = b[0], mean = splat(0);
+  vec start[NODES], way[NODES], level[NODES], slope, lightest = b[0], heaviest = b[0];
+  vec volume = splat(0), moment = splat(0), near = splat(0);
   EACH(i) {
     start[i] = least;
     way[i] = most - least;
     lightest = v_min(lightest, b[i]);
     heaviest = v_max(heaviest, b[i]);
-    mean += u[i] - least;
+    volume += v_fabs(kept[i]);
+    moment += v_fabs(kept[i]) * (u[i] - least);
+    near += v_fabs(kept[i]) * tolerance(p, b[i]);
   }
-  const vec near = NEAR_ENOUGH * v_fabs(kept[0]) * (heaviest - lightest);
-  struct search s = search_from(blend(varies, mean / (NODES * way[0]), splat(0)), splat(0), splat(1), varies);
+  near += NEAR_ENOUGH / NODES * volume * (heaviest - lightest);
+  struct search s = search_from(blend(varies, moment / (volume * way[0]), splat(0)), splat(0), splat(1), varies);
   for (int k = 0; k < MOST_TRIES; k++) {
     const vec gained = gain(p, kept, b, start, way, s.x, level, capacity, &slope);
     if (!search_on(&s, -gained, slope, near)) break;
@@ -56,7 +61,7 @@ static void capacities(const struct packet *p, const vec *kept, const vec *b, co
   vec largest = splat(0);
   EACH(i) {
     const vec distance = u[i] - (least + s.x * way[i]), secant = (b[i] - level[i]) / distance;
-    capacity[i] = blend((v_fabs(distance) > NEAR_ENOUGH * way[i]) & (secant > 0), secant, capacity[i]);
+    capacity[i] = blend((v_fabs(distance) > ON_LEVEL * way[i]) & (secant > 0), secant, capacity[i]);
     capacity[i] = blend(capacity[i] < INFINITY, capacity[i], splat(0));
     largest = v_max(largest, capacity[i]);
   }
@@ -121,8 +126,14 @@ static mask regain(const struct packet *p, const struct settings *settings, cons
   if (!any(moves)) return (mask){0};
   vec shift = sign * blend(p->high > p->low, p->high - p->low, one);
   slope = zero;
-  EACH(i) slope += kept[i] * slopes[i] * blend(closed, bound - u[i], shift);
-  const vec guess = missing / slope;
+  EACH(i) way[i] = blend(closed, bound - u[i], shift), slope += kept[i] * slopes[i] * way[i];
+  const vec guess = missing / slope, first = blend(moves & (guess > 0) & (guess < 1), guess, zero);
+  /* Mostly the move is so small that the tangent finds it. */
+  missing = excess - gain(p, kept, b, u, way, first, to, slopes, &slope);
+  if (!any(moves & ~(v_fabs(missing) <= rounding))) {
+    EACH(i) u[i] = clip(u[i] + first * way[i], low, high);
+    return (mask){0};
+  }
   mask full = moves;
   for (int k = 0; k < MOST_TRIES && (!k || any(full & ~closed)); k++) {
     if (k) shift = blend(full, WIDE * shift, shift);
@@ -131,7 +142,6 @@ static mask regain(const struct packet *p, const struct settings *settings, cons
     full = moves & (sign * (excess - gain(p, kept, b, end, none, zero, to, slopes, &slope)) >= 0);
   }
   EACH(i) u[i] = blend(full & closed, bound, u[i]), way[i] = blend(moves & ~full, way[i], zero);
-  const vec first = blend((guess > 0) & (guess < 1), guess, zero);
   struct search s = search_from(first, zero, one, moves & ~full);
   for (int k = 0; k < MOST_TRIES; k++) {
     missing = excess - gain(p, kept, b, u, way, s.x, to, slopes, &slope);
