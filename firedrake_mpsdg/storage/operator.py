@@ -15,6 +15,10 @@ from .stiffness import StorageStiffness
 
 #: The place of the extent in `struct stage` of stage.h.
 _EXTENT = 3 + MOST_OTHERS
+#: b flattens if it gains less than this part of what its slope promises.
+_FLATTENS = 0.5
+#: An update below this part of b is too near its rounding to tell.
+_ROUNDING = 1e-12
 
 
 class StorageOperator(Operator):
@@ -38,6 +42,7 @@ class StorageOperator(Operator):
         self.extent = self._numbers[_EXTENT:]
         # The times of the fields that stages have started from.
         self._times: dict[Field, float] = {}
+        self._tangents: np.ndarray | None = None
 
     def refresh(self, changes: Changes) -> None:
         self._inner.refresh(changes)
@@ -102,7 +107,25 @@ class StorageOperator(Operator):
 
     def linearisation(self, values: np.ndarray, time: float) -> Linearisation:
         u = self._law.inverse(values, time)
-        return Linearisation(self._inner, u, self._law.tangents(u, time))
+        self._tangents = self._law.tangents(u, time)
+        return Linearisation(self._inner, u, self._tangents)
+
+    def restrain(self, y: Field, update: np.ndarray, time: float, tolerance: float) -> bool:
+        """Where b flattens, the update is applied to u, by the slopes of the last `linearisation`.
+
+        Applied to b, it would throw u far out at the end of melting or at a water table, and
+        Newton's method would go round in a cycle.
+        """
+        if self._tangents is None:
+            return False
+        u = self._pool.solved(y, time).owned
+        with np.errstate(all="ignore"):
+            b, _ = self._law.evaluate(u + update / self._tangents, time)
+            part = (b - y.owned) / update
+        matters = abs(update) > tolerance + _ROUNDING * abs(b)
+        chosen = matters & (part > 0) & (part < _FLATTENS)
+        update[chosen] *= part[chosen]
+        return self.cells.any(chosen)
 
     def solution(self, values: Field, time: float) -> Field:
         return self._pool.solved(values, time)
