@@ -18,6 +18,7 @@ PARTS = (
     "accuracy",
     "paper_runs",
     "long_times",
+    "storage",
 )
 
 
