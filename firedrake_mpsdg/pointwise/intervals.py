@@ -104,6 +104,13 @@ def _wave(function: np.ufunc, crest: float, a: Interval) -> Interval:
     )
 
 
+def _angle(y: Interval, x: Interval) -> Interval:
+    """Over a box it is largest and least at corners, unless the box meets the cut or the origin."""
+    ends = _at_corners(np.arctan2, y, x)
+    cut = (x.low <= 0) & (y.low <= 0) & (y.high >= 0)
+    return Interval(np.where(cut, -np.pi, ends.low), np.where(cut, np.pi, ends.high))
+
+
 def _truth(surely: np.ndarray, surely_not: np.ndarray) -> Interval:
     """Enclose a comparison, which gives 1 or 0. If neither is sure, that is [0, 1]."""
     return Interval(1.0 * surely, 1.0 - surely_not)
@@ -131,6 +138,7 @@ _RULES: dict[Any, Callable[..., Any]] = {
     np.sin: functools.partial(_wave, np.sin, np.pi / 2),
     np.cos: functools.partial(_wave, np.cos, 0.0),
     np.tan: lambda a: _undefined(_passes(a, np.pi / 2, np.pi), a.map(np.tan)),
+    np.arctan2: _angle,
     np.less: lambda a, b: _truth(a.high < b.low, a.low >= b.high),
     np.less_equal: lambda a, b: _truth(a.high <= b.low, a.low > b.high),
     np.equal: _equal,
