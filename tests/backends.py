@@ -16,7 +16,9 @@ def operators(problem, method=None):
     space.clip_to(Limits(0.1, 0.9))
     space.fit(Limits(0.1, 0.9), 0.0)
     mass = Mass(problem.cells, problem.weight, method.rule(problem.cells.element))
-    return tuned.TunedOperator(space, mass), AssembledOperator(space, mass)
+    return tuned.TunedOperator(space, mass, space.forms), AssembledOperator(
+        space, mass, space.forms
+    )
 
 
 def assert_same(fast, reference):

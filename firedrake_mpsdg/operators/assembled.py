@@ -14,7 +14,7 @@ from ..pointwise.dependencies import Changes
 from ..pointwise.interpolant import Interpolant
 from ..problem.limits import Limits
 from ..space.discretisation import Discretisation
-from ..space.forms import boundary
+from ..space.forms import Forms, boundary
 from ..space.mass import Mass
 from .base import NO_SCREEN, Operator
 
@@ -24,8 +24,8 @@ Assembler = Callable[..., fd.Cofunction]
 class AssembledOperator(Operator):
     name = "ufl"
 
-    def __init__(self, space: Discretisation, mass: Mass) -> None:
-        super().__init__(space, mass)
+    def __init__(self, space: Discretisation, mass: Mass, forms: Forms) -> None:
+        super().__init__(space, mass, forms)
         spectral = self.cells.space
         self._state = fd.Function(spectral)
         self._residual = fd.Cofunction(spectral.dual())
@@ -41,14 +41,14 @@ class AssembledOperator(Operator):
         accounts = space.problem.accounts
         # Each form, the account that takes its sum, and the parts of it that go to others.
         self._parts: list[tuple[Assembler, int, list[tuple[Assembler, int]]]] = []
-        for wall, form in enumerate([space.forms.interior, *space.forms.walls], -1):
+        for wall, form in enumerate([forms.interior, *forms.walls], -1):
             if form is not None:
                 form = ufl.replace(self._spelt_out(form), ours)
                 *others, last = accounts.of_wall(wall) or [0]
                 parts = [(self._on_tag(form, accounts.walls[k - 1].tag), k) for k in others]
                 self._parts.append((_firedrake.one_form_assembler(form), last, parts))
         # The interior form's sum is the source only up to the rounding of all the fluxes.
-        source = space.forms.source
+        source = forms.source
         self._source = source and ufl.replace(source, ours)
         self._assemble_source = source and _firedrake.faithful(fd.assemble, source)
 

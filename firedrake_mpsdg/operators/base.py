@@ -10,6 +10,7 @@ from ..mesh.cells import Field
 from ..pointwise.dependencies import Changes
 from ..problem.limits import Limits
 from ..space.discretisation import Discretisation
+from ..space.forms import Forms
 from ..space.mass import Mass
 
 #: The most earlier states that one stage can mix in.
@@ -42,11 +43,11 @@ class Operator(abc.ABC):
 
     name: str
 
-    def __init__(self, space: Discretisation, mass: Mass) -> None:
+    def __init__(self, space: Discretisation, mass: Mass, forms: Forms) -> None:
         self.space = space
         self.mass = mass
         self.cells = mass.cells
-        self.forms = space.forms
+        self.forms = forms
         self.suspects = np.zeros(self.cells.count + 1, dtype=np.int32)
         self.suspect_count = 0
         self.suspects_address = self.suspects.ctypes.data

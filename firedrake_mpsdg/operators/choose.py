@@ -4,6 +4,7 @@ from ..errors import one_of
 from ..events import logged
 from ..pointwise.translate import Unsupported
 from ..space.discretisation import Discretisation
+from ..space.forms import Forms
 from ..space.mass import Mass
 from .assembled import AssembledOperator
 from .base import Operator
@@ -15,11 +16,11 @@ def checked_backend(backend: object) -> str:
 
 
 @logged("MPSCompile")
-def make_operator(space: Discretisation, mass: Mass, backend: str) -> Operator:
+def make_operator(space: Discretisation, mass: Mass, forms: Forms, backend: str) -> Operator:
     """Collective. The fastest operator that `backend` allows and that can take the form."""
     if backend == "auto":
         try:
-            return TunedOperator(space, mass)
+            return TunedOperator(space, mass, forms)
         except Unsupported:
             pass
-    return AssembledOperator(space, mass)
+    return AssembledOperator(space, mass, forms)

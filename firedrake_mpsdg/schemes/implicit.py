@@ -57,6 +57,8 @@ class Implicit(Scheme):
     fractions = sorted(TIMES)
     stiff_response = 0.03
     solves_equations = True
+    #: Whether its solves couple no cells.
+    local = False
     remedy = (
         "Check solver_parameters. If a coefficient jumps as u passes some value, use the default "
         "scheme, which solves no equations."
@@ -65,7 +67,9 @@ class Implicit(Scheme):
     def __init__(self, mixture: Mixture, options: SchemeOptions, cheap: bool = False) -> None:
         """`cheap` says that a new matrix costs less than a step."""
         super().__init__(mixture, options)
-        self.solver = StageSolver(mixture, options.solver_parameters, options.options_prefix)
+        self.solver = StageSolver(
+            mixture, options.solver_parameters, options.options_prefix, local=self.local
+        )
         cheap = cheap or self.solver.newton
         self.worthwhile_growth = _GROWTH_IF_CHEAP if cheap else _GROWTH_IF_LINEAR
         self._mixture = mixture

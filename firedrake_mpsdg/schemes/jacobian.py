@@ -78,7 +78,8 @@ class Jacobian:
         How fast this rank's inflow from each source and through each wall falls as each u rises.
     """
 
-    def __init__(self, mixture: Mixture, probe: float = USUAL_PROBE) -> None:
+    def __init__(self, mixture: Mixture, probe: float = USUAL_PROBE, local: bool = False) -> None:
+        """`local` says that a cell's residual does not depend on its neighbours."""
         self._cells = cells = mixture.cells
         self._mixture = mixture
         self._width = len(mixture) * cells.nodes
@@ -86,7 +87,7 @@ class Jacobian:
         self.nonlinear = mixture.nonlinear
         self.drains = np.zeros((len(mixture.operator.inflows), len(mixture)))
         own = np.arange(cells.count)
-        beyond = cells.neighbour[: cells.count]
+        beyond = cells.neighbour[: cells.count, : 0 if local else None]
         # Global numbers, for ghosts too.
         first = cells.comm.exscan(cells.count) or 0
         numbers = Field.of(cells, first + own).exchange()[:, 0].astype(PETSc.IntType)

@@ -22,6 +22,8 @@ _KRYLOV = {"ksp_type": "gmres", "ksp_gmres_restart": 60, "ksp_max_it": 600, "ksp
 _KRYLOV_IN_NEWTON = {"ksp_rtol": 1e-5}
 #: Newton's method takes whole updates, and gives up early: a shorter step is the better remedy.
 _ITERATION = {"snes_linesearch_type": "basic", "snes_max_it": 25}
+#: Inverting each block solves a matrix that has no others.
+_BLOCKS = {"mat_type": "baij", "ksp_type": "preonly", "pc_type": "pbjacobi"}
 #: MUMPS gets this many per cent more workspace than it estimates, since pivoting adds fill.
 _MUMPS = {"mat_mumps_icntl_14": 200}
 #: Incomplete LU smooths on u's space, and algebraic multigrid solves on the linear one.
@@ -65,11 +67,16 @@ def solver_options(
     parameters: Mapping[str, Any] | None,
     prefix: str | None,
     newton: bool,
+    local: bool = False,
 ) -> petsctools.OptionsManager:
     """Collective. The user's options with our defaults; `newton` says that a stage is nonlinear.
 
-    As in Firedrake, the command line overrides `parameters`.
+    As in Firedrake, the command line overrides `parameters`. A `local` matrix, which has one block
+    for each cell, takes neither.
     """
+    if local:
+        kind = _ITERATION | {"snes_type": "newtonls"} if newton else {"snes_type": "ksponly"}
+        return petsctools.OptionsManager(_BLOCKS | kind, None, default_prefix="mpsdg_cells_")
     given = dict(parameters or {})
     if given.get("snes_type") == "ksponly":
         # It is the default wherever one linear solve gives the answer, and is wrong elsewhere.

@@ -80,19 +80,21 @@ class StageSolver:
         parameters: Mapping[str, Any] | None,
         prefix: str | None,
         probe: float = USUAL_PROBE,
+        local: bool = False,
     ) -> None:
+        """`local` says that the operators which it is given couple no cells."""
         cells = mixture.cells
         # Under MPI, the objects of solvers that have been dropped wait for this.
         PETSc.garbage_cleanup(cells.comm)
         self._mixture = mixture
         self._changes_in_time = mixture.changes_in_time
         self._weight_may_change = any(system.weight_inputs for system in mixture.systems)
-        self.jacobian = Jacobian(mixture, probe)
+        self.jacobian = Jacobian(mixture, probe, local)
         self.newton = self.jacobian.nonlinear or self._changes_in_time
         self.inflows = mixture.operator.inflows
         self.jacobians = self.matrices = self.solves = self.iterations = 0
         self._options = options = solver_options(
-            cells, len(mixture), parameters, prefix, self.newton
+            cells, len(mixture), parameters, prefix, self.newton, local
         )
         self._matrix = self.jacobian.new_matrix(options.parameters["mat_type"])
         self._x, self._f = self._matrix.createVecs()

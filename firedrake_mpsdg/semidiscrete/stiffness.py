@@ -140,13 +140,15 @@ class Stiffness:
             levels = list(dict.fromkeys([*kirchhoff.peaks, *sorted([*even.tolist(), *fastest])]))
         return list(itertools.product(levels, times if self.changes_in_time else times[:1]))
 
-    def rates(self, valid_range: Limits, times: tuple[float, ...]) -> Rates:
-        """Collective."""
+    def rates(self, valid_range: Limits, times: tuple[float, ...], reacting: bool = True) -> Rates:
+        """Collective. Without `reacting`, the source is left out."""
         corners = self._companions.corners(self._own_inputs)
-        found = (self._rates(valid_range, times)._replace(corner=corner) for corner in corners)
+        found = (
+            self._rates(valid_range, times, reacting)._replace(corner=corner) for corner in corners
+        )
         return max(found, key=lambda rates: rates.largest.sum(axis=1).max())
 
-    def _rates(self, valid_range: Limits, times: tuple[float, ...]) -> Rates:
+    def _rates(self, valid_range: Limits, times: tuple[float, ...], reacting: bool) -> Rates:
         cells = self._cells
         element = cells.element
         cases = self.cases(valid_range, times)
@@ -164,7 +166,7 @@ class Stiffness:
         factors = {
             DIFFUSION: _PER_PENALTY * element.penalty_radius * self._space.penalty.in_cells,
             CONVECTION: PER_EIGENVALUE * element.upwind_radius,
-            REACTION: PER_EIGENVALUE,
+            REACTION: PER_EIGENVALUE * reacting,
         }
         total = on_walls
         largest = np.zeros((len(cases), 3))

@@ -23,6 +23,7 @@ from ..problem.limits import EMPTY, Limits
 from ..problem.problem import ConvectionDiffusionProblem
 from ..space.ddg import DDG
 from ..space.discretisation import Discretisation
+from ..space.forms import Forms
 from ..space.mass import Mass
 from .norms import hull
 from .ready import Ready, Window
@@ -80,7 +81,8 @@ class System:
         self.mass = mass = self._new_mass()
         self.weight_inputs = inputs(problem.weight)
         self.stiffness = self._new_stiffness()
-        self.operator = self._new_operator()
+        self.operator = self._new_operator(space.forms)
+        self._split: list[Operator] = []
         self.policy: BoundsPolicy = (
             ImpliedBounds(space) if bounds is None else GivenBounds(space, mass, bounds, limit)
         )
@@ -109,8 +111,8 @@ class System:
     def _new_stiffness(self) -> Stiffness:
         return Stiffness(self.space)
 
-    def _new_operator(self) -> Operator:
-        return make_operator(self.space, self.mass, self._backend)
+    def _new_operator(self, forms: Forms) -> Operator:
+        return make_operator(self.space, self.mass, forms, self._backend)
 
     def _new_enforcer(self, bounds_at: str, accounts: int) -> tuple[CellLimiter, Enforcer]:
         limiter = CellLimiter(self.mass, self.method, bounds_at, self._walls, accounts=accounts)
@@ -193,6 +195,11 @@ class System:
         self._unfit |= bool(moved) or changes.touch(self.stiffness.inputs)
         self._unfit |= self.space.kirchhoff.becomes_needed(t)
 
+    def split(self) -> list[Operator]:
+        """Collective. The operator as a sum of two: the transport, and the source."""
+        self._split = self._split or list(map(self._new_operator, self.space.split_forms()))
+        return self._split
+
     def track(self) -> None:
         """From now on keep u within the valid range, as other species rely on that."""
         self._tracked = True
@@ -255,9 +262,11 @@ class System:
     def _refresh(self, changes: Changes) -> None:
         """Collective. Pass changes on to the operator, or make a new one if the forms are new."""
         if self.operator.forms is self.space.forms:
-            self.operator.refresh(changes)
+            for operator in (self.operator, *self._split):
+                operator.refresh(changes)
         else:
-            self.operator = self._new_operator()
+            self.operator = self._new_operator(self.space.forms)
+            self._split = []
 
     def _look(self, times: np.ndarray | float) -> None:
         """Collective. Bring the bounds up to date, in the forms and in the limiter too."""

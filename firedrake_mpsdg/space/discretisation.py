@@ -4,6 +4,7 @@ from typing import Any
 
 import firedrake as fd
 import numpy as np
+import ufl
 from ufl import Form
 
 from .. import _firedrake
@@ -15,7 +16,7 @@ from ..problem.limits import Limits, checked_bounds
 from ..problem.problem import ConvectionDiffusionProblem, checked_problem
 from .ddg import DDG, DEFAULT_METHOD, checked_method
 from .fluxes import Fluxes
-from .forms import DirectDiffusion, build_forms, empty_form
+from .forms import DirectDiffusion, Forms, build_forms, empty_form, source_forms
 from .kirchhoff import Kirchhoff
 from .missed import MissedFeatures
 from .penalty import Penalty
@@ -76,12 +77,20 @@ class Discretisation:
         method = self.method
         fluxes = self.fluxes
         direct = DirectDiffusion(problem, method, fluxes)
-        diffusion = self.kirchhoff if self.kirchhoff.active else direct
+        self._diffusion = diffusion = self.kirchhoff if self.kirchhoff.active else direct
         data = [datum.expression for datum in self.data]
         self.forms = build_forms(problem, method, fluxes, diffusion, data, self.test)
         if self.kirchhoff.active:
             self.penalty.suit(self.kirchhoff.for_penalty())
         self.moving_features = any(datum.moves for datum in self.data)
+
+    def split_forms(self) -> tuple[Forms, Forms]:
+        """`forms` as two: the transport with the walls, and the source."""
+        problem, method = self.problem, self.method
+        source, *on_walls = (datum.expression for datum in self.data)
+        data = [ufl.zero(), *on_walls]
+        transport = build_forms(problem, method, self.fluxes, self._diffusion, data, self.test)
+        return transport, source_forms(problem, method, source, self.test)
 
     def follow_data(self, changes: Changes, time: float) -> Changes:
         """Collective. Integrate what is narrow in the source and on walls; return what changed."""

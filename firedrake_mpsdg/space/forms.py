@@ -140,6 +140,14 @@ def build_forms(
     return Forms(interior, walls, integrate((source, "cell", "everywhere")))
 
 
+def source_forms(problem: ConvectionDiffusionProblem, method: DDG, source: Expr, v: Expr) -> Forms:
+    """The source's part of `build_forms`."""
+    dx = measure(problem.cells.mesh, "cell", method.rule(problem.cells.element), "everywhere")
+    if is_zero(source):
+        return Forms(None, [], None)
+    return Forms(source * v * dx, [], source * dx)
+
+
 def empty_form(problem: ConvectionDiffusionProblem, v: Expr) -> Form:
     """A zero that Firedrake can assemble."""
     return fd.Constant(0.0) * problem.u * v * fd.dx

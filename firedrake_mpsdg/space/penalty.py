@@ -121,6 +121,7 @@ class Penalty:
     def drop_beta1(self) -> Changes:
         """Collective. Switch the β1 term off everywhere; return what changed."""
         self._beta1 = 0.0 * self._beta1
+        self._between = None
         return Changes([self._fluxes.curvature.function] * self.find_interfaces())
 
     def find_interfaces(self) -> bool:

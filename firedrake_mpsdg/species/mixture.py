@@ -130,6 +130,16 @@ class Mixture:
             self._check_taken(k, state)
         return JointReady(species, self.operator, self.version)
 
+    def split(self, ready: JointReady) -> list[JointReady]:
+        """Collective. `ready` with the transport alone, and with the sources alone."""
+        halves = []
+        for parts in zip(*(system.split() for system in self.systems), strict=True):
+            species = [
+                one._replace(operator=part) for one, part in zip(ready.species, parts, strict=True)
+            ]
+            halves.append(JointReady(species, JointOperator(parts), ready.version))
+        return halves
+
     def _links(self) -> Iterator[tuple[int, Companion, System]]:
         """Each system's number with each of its companions, and the system of that."""
         for k, problem in enumerate(self.problems):

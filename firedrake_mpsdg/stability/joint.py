@@ -37,9 +37,9 @@ class JointLimit:
         As in `Rates`, with the cases of all species. The reactions between them count too.
     """
 
-    def __init__(self, mixture: Mixture, tableau: Tableau) -> None:
+    def __init__(self, mixture: Mixture, tableau: Tableau, reacting: bool = True) -> None:
         self.tableau = tableau
-        self.parts = [StabilityLimit(system, tableau) for system in mixture.systems]
+        self.parts = [StabilityLimit(system, tableau, reacting) for system in mixture.systems]
         self.step = np.inf
         self._mixture = mixture
         # The rates of the coupling, on any mode and on a constant, and what they were found for.

@@ -50,7 +50,9 @@ class StabilityLimit:
         The local rates behind it.
     """
 
-    def __init__(self, system: System, tableau: Tableau) -> None:
+    def __init__(self, system: System, tableau: Tableau, reacting: bool = True) -> None:
+        """Without `reacting`, it is for an operator that leaves the source out."""
+        self._reacting = reacting
         self._system = system
         self._cells = system.cells
         self._tableau = tableau
@@ -69,7 +71,7 @@ class StabilityLimit:
         """Collective. Follow the system; say whether anything was done."""
         if self._version == ready.version and not precise:
             return False
-        rates = self._system.stiffness.rates(ready.valid_range, ready.times)
+        rates = self._system.stiffness.rates(ready.valid_range, ready.times, self._reacting)
         worst = rates.cells.max(axis=0)
         largest = rates.largest.max(axis=0)
         chosen = _stiffest_cases(rates)

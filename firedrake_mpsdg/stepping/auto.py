@@ -194,8 +194,8 @@ class Auto(Choice):
 
     def _turn_to(self, candidate: Candidate, dt: float) -> None:
         self._drop_beta1()
+        candidate.take_over(dt, np.array(self._peaks), self.controller)
         self.scheme, self.controller = candidate.made()
-        candidate.take_over(dt, np.array(self._peaks))
         self._streak = 0
         self._due = TRIAL_STEPS if candidate.follows_solution else 1
 

@@ -8,25 +8,28 @@ from typing import Any, NamedTuple
 import numpy as np
 import ufl
 
-from ..pointwise.dependencies import depends_on, derivative, is_zero, nodes
+from ..pointwise.dependencies import depends_on, derivative, is_linear, is_zero, nodes
 from ..problem.problem import ConvectionDiffusionProblem
-from ..schemes import chebyshev, rkl
+from ..schemes import chebyshev, imex, rkl
 from ..schemes.base import Scheme, SchemeOptions
 from ..schemes.implicit import Implicit
+from ..semidiscrete.stiffness import CONVECTION, DIFFUSION
 from ..species.mixture import Mixture
 from ..stability.joint import JointLimit
+from .controllers.base import TimeController
 from .controllers.by_error import ByError
-from .prices import SOLVES_A_MATRIX, Prices
+from .prices import SOLVES_A_MATRIX, Prices, prices_for
 
 #: The estimated error of a step is dt³ u‴ over these.
 _RKL_ERROR = 15.0
 _IMPLICIT_ERROR = 40.0
-#: The solves in an implicit step, with that for its error: if linear, and by Newton's method.
-_SOLVES = {False: 4, True: 9}
+#: The solves in an implicit stage: if it is linear, and by Newton's method.
+_SOLVES = {False: 1.0, True: 2.5}
 #: A scheme is judged after so many steps, in which its controller has found its pace.
 TRIAL_STEPS = 4
 #: One that did worse than guessed is held to that, until the run has cost this many trials more.
-_GRUDGE = 16
+#: The number doubles each time.
+_GRUDGE = 16.0
 #: The weight of the last step in the average of real costs. A new matrix makes single steps dear.
 _LAST_STEP = 0.25
 
@@ -99,6 +102,7 @@ class Candidate(abc.ABC):
         # cost `_held_until`.
         self._shortfall = 1.0
         self._held_until = 0.0
+        self._grudge = _GRUDGE
         self._booked = 0.0
 
     @abc.abstractmethod
@@ -132,10 +136,10 @@ class Candidate(abc.ABC):
         scheme, controller = self.made()
         return self._work(scheme) + controller.rejections * self._prices.long_step
 
-    def take_over(self, dt: float, peaks: np.ndarray) -> None:
+    def take_over(self, dt: float, peaks: np.ndarray, earlier: TimeController) -> None:
         """See `ByError.take_over`."""
         # A rejected step is lost, so a guess is not taken whole. A stretch that is sure must be.
-        self.made()[1].take_over(dt / 2 if self.follows_solution else 2 * dt, peaks)
+        self.made()[1].take_over(dt / 2 if self.follows_solution else 2 * dt, peaks, earlier)
         self._overhead = 1.0
         self._booked = self._spent() + self.entry_cost()
 
@@ -163,7 +167,8 @@ class Candidate(abc.ABC):
         hoped = self.likely_cost(outlook, guess) / guess if 0 < guess < math.inf else math.inf
         self._shortfall = max(self.real_rate(outlook, dt) / hoped, 1.0)
         trial = self.entry_cost() + TRIAL_STEPS * self._overhead * self.likely_cost(outlook, dt)
-        self._held_until = run_cost + _GRUDGE * trial
+        self._held_until = run_cost + self._grudge * trial
+        self._grudge *= 2
 
     def bar(self, run_cost: float) -> None:
         """Remember that it could take no step at all."""
@@ -173,13 +178,13 @@ class Candidate(abc.ABC):
 
     def memory(self) -> dict[str, Any]:
         scheme, controller = self.made()
-        record = [self._overhead, self._shortfall, self._held_until]
+        record = [self._overhead, self._shortfall, self._held_until, self._grudge]
         return scheme.memory() | controller.memory() | {"record": record}
 
     def restore(self, memory: dict[str, Any]) -> None:
         for part in self.made():
             part.restore(memory)
-        self._overhead, self._shortfall, self._held_until = memory["record"]
+        self._overhead, self._shortfall, self._held_until, self._grudge = memory["record"]
         self._booked = self._spent() + self.entry_cost()
 
 
@@ -224,6 +229,7 @@ class Exponential(Stabilised):
 
 class Solved(Candidate):
     name = "implicit"
+    _stages = 3
 
     def applies(self) -> bool:
         return all(map(suits_newton, self._mixture.problems))
@@ -231,7 +237,7 @@ class Solved(Candidate):
     def _make(self) -> Scheme:
         options = self._options
         parameters = options.solver_parameters or {"pc_type": self._prices.solver}
-        cheap = self._prices.matrix < _SOLVES[False] * self._prices.solve
+        cheap = self._prices.matrix < self._stages * self._prices.solve
         return Implicit(self._mixture, options._replace(solver_parameters=parameters), cheap)
 
     def likely_step(self, outlook: Outlook) -> float:
@@ -241,7 +247,8 @@ class Solved(Candidate):
         prices = self._prices
         matrix = prices.matrix + self._newton * prices.jacobian
         solve = prices.solve + matrix / SOLVES_A_MATRIX[self._newton]
-        return _SOLVES[self._newton] * solve + prices.long_step
+        # One more solve damps the error estimate.
+        return (self._stages * _SOLVES[self._newton] + 1) * solve + prices.long_step
 
     def entry_cost(self) -> float:
         return self._prices.jacobian + self._prices.matrix
@@ -249,7 +256,28 @@ class Solved(Candidate):
     def _work(self, scheme: Any) -> float:
         prices, solver = self._prices, scheme.solver
         made = prices.jacobian * solver.jacobians + prices.matrix * solver.matrices
-        return float(made + prices.solve * solver.solves)
+        return float(made + prices.solve * solver.solves + prices.stage * scheme.stages)
 
 
-CANDIDATES = (Stabilised, Exponential, Solved)
+class Split(Solved):
+    name = "imex"
+    _stages = 4
+
+    def __init__(self, mixture: Mixture, _: Prices, *others: Any) -> None:
+        super().__init__(mixture, prices_for(mixture, local=True), *others)
+
+    def applies(self) -> bool:
+        """A shock needs the limiter after each stage."""
+        problems = self._mixture.problems
+        reacts = any(depends_on(one.source, one.u) for one in problems)
+        return reacts and all(is_linear(one.flux, one.u) for one in problems) and super().applies()
+
+    def _make(self) -> Scheme:
+        return imex.IMEX(self._mixture, self._options)
+
+    def likely_step(self, outlook: Outlook) -> float:
+        rate = self._limit.largest[:, [DIFFUSION, CONVECTION]].sum(axis=1).max()
+        return min(super().likely_step(outlook), imex.OF_LIMIT / rate if rate else math.inf)
+
+
+CANDIDATES = (Stabilised, Exponential, Solved, Split)

@@ -75,7 +75,7 @@ class Choice:
     def note(self, start: States, end: States, stretch: Stretch) -> None:
         """Take in a step that stands."""
         self.used[self.scheme.name] += 1
-        if isinstance(self.scheme, Implicit):
+        if isinstance(self.scheme, Implicit) and not self.scheme.local:
             self.solver = self.scheme.solver.kind
 
     def give_way(self, failure: Unsuited, state: States, ledger: Ledgers) -> None:

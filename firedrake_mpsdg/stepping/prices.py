@@ -28,6 +28,8 @@ _COLOURS = 2.0
 _DIRECT = {1: (100.0, 1.0, 60.0), 2: (80.0, 1.5, 500.0), 3: (6.0, 2.0, 1500.0)}
 #: Setting up multigrid, and a solve with it, for each entry of the matrix.
 _MULTIGRID = (60.0, 60.0)
+#: The same for a matrix that has one block for each cell.
+_BLOCKS = (20.0, 4.0)
 #: The solves that one matrix mostly serves, in a linear problem and in Newton's method.
 SOLVES_A_MATRIX = {False: 60, True: 20}
 
@@ -43,8 +45,8 @@ class Prices(NamedTuple):
     solver: str
 
 
-def prices_for(mixture: Mixture) -> Prices:
-    """Collective."""
+def prices_for(mixture: Mixture, local: bool = False) -> Prices:
+    """Collective. `local` asks for those of equations that couple no cells."""
     cells = mixture.cells
     species = len(mixture)
     tuned = all(system.operator.name == "tuned" for system in mixture.systems)
@@ -64,10 +66,14 @@ def prices_for(mixture: Mixture) -> Prices:
     solves = SOLVES_A_MATRIX[nonlinear or mixture.changes_in_time]
     solver = min(solvers, key=lambda name: solvers[name][0] + solves * solvers[name][1])
     matrix, solve = solvers[solver]
+    probes = _COLOURS * row
+    if local:
+        probes = block = species * cells.nodes
+        matrix, solve = (price * block * unknowns for price in _BLOCKS)
     return Prices(
         stage=stage,
         long_step=species * _LONG_CALLS + _LONG_STEP * unknowns,
-        jacobian=_PROBE * _COLOURS * row * stage,
+        jacobian=_PROBE * probes * stage,
         matrix=matrix,
         solve=_SOLVE_CALLS + solve + 2 * stage,
         solver=solver,

@@ -30,7 +30,7 @@ class StorageOperator(Operator):
     def __init__(
         self, inner: Operator, law: Law, pool: StoragePool, stiffness: StorageStiffness
     ) -> None:
-        super().__init__(inner.space, inner.mass)
+        super().__init__(inner.space, inner.mass, inner.forms)
         self.name = inner.name
         self.inflows = inner.inflows
         self._inner = inner

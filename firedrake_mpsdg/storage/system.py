@@ -18,6 +18,7 @@ from ..semidiscrete.norms import hull
 from ..semidiscrete.ready import Ready, Window
 from ..semidiscrete.state import State
 from ..semidiscrete.system import System
+from ..space.forms import Forms
 from .domain import Domain
 from .enforcer import StorageEnforcer
 from .initial import missed_mass
@@ -76,8 +77,8 @@ class StorageSystem(System):
     def _new_stiffness(self) -> StorageStiffness:
         return StorageStiffness(self.space)
 
-    def _new_operator(self) -> Operator:
-        return StorageOperator(super()._new_operator(), self._law, self._pool, self.stiffness)
+    def _new_operator(self, forms: Forms) -> Operator:
+        return StorageOperator(super()._new_operator(forms), self._law, self._pool, self.stiffness)
 
     def _new_enforcer(
         self, bounds_at: str, accounts: int

@@ -18,6 +18,7 @@ from ...pointwise.dependencies import Changes, depends_on, inputs
 from ...pointwise.instructions import aligned
 from ...problem.limits import Limits
 from ...space.discretisation import Discretisation
+from ...space.forms import Forms
 from ...space.mass import Mass
 from ..base import MOST_OTHERS, NO_SCREEN, Operator
 from ..c_source import c_source
@@ -50,8 +51,8 @@ class TunedOperator(Operator):
 
     name = "tuned"
 
-    def __init__(self, space: Discretisation, mass: Mass) -> None:
-        super().__init__(space, mass)
+    def __init__(self, space: Discretisation, mass: Mass, forms: Forms) -> None:
+        super().__init__(space, mass, forms)
         cells = self.cells
         u = space.problem.u
         self._companions = companions = space.problem.companions

@@ -15,7 +15,7 @@ from ...species.values import JointWindow, Outcome, States, plain
 from ...stability.rounding import on_grid
 from ..accuracy import MeshAccuracy
 from ..stretch import LANDING, Stretch
-from .base import MOST_ATTEMPTS
+from .base import MOST_ATTEMPTS, TimeController
 from .long_steps import DEFAULT_RTOL, LONGEST, PER_OCTAVE, LongSteps
 
 #: A step aims at this part of the length that would just meet the tolerance.
@@ -81,9 +81,11 @@ class ByError(LongSteps):
         self._growth = FASTEST
         self._unresolved = 0
 
-    def take_over(self, dt: float, peaks: np.ndarray) -> None:
-        """Go on from another scheme with a step of about `dt`. `peaks` are the sizes that u had."""
+    def take_over(self, dt: float, peaks: np.ndarray, earlier: TimeController) -> None:
+        """Go on from `earlier` with a step of about `dt`. `peaks` are the sizes that u has had."""
         self._overlook(_NEGLIGIBLE * peaks)
+        if isinstance(earlier, LongSteps):
+            self._limiter_change = earlier._limiter_change
         self.dt = on_grid(dt, PER_OCTAVE) if dt < math.inf else dt
         self._growth = FASTEST
 
