@@ -71,6 +71,10 @@ class Operator(abc.ABC):
         """How to find the Jacobian at a state's values."""
         return Linearisation(self, values)
 
+    def restrain(self, y: Field, update: np.ndarray, time: float, tolerance: float) -> bool:
+        """Collective. Shorten Newton's `update` of y where it would overshoot; say if it was."""
+        return False
+
     def at_level(self, level: float, time: float) -> Linearisation:
         """Collective. The same at a constant u, for the stability limit."""
         return Linearisation(self, np.array(level))

@@ -118,6 +118,8 @@ class StageSolver:
             snes.setConvergenceTest(lambda _, count, norms: me._converged(count, norms[2]))
         try:
             options.set_from_options(snes)
+            if any(system.problem.storage is not None for system in mixture.systems):
+                snes.setLineSearchPreCheck(lambda _, step: me._restrain(step))
             if snes.ksp.pc.getType() == "mg":
                 snes.ksp.pc.setMGInterpolation(1, coarse_interpolation(cells, len(mixture)))
         except PETSc.Error as error:
@@ -159,7 +161,7 @@ class StageSolver:
         self._use_unit(size)
         self._x.array[:] = by_cell(y.owned / self._units).ravel()
         self._at_guess = True
-        self._slow = False
+        self._slow = self._restrained = False
         self._last_update = np.full(len(y), math.inf)
         self._last_norm = math.inf
         snes = self._snes
@@ -269,6 +271,19 @@ class StageSolver:
             self._filled = True
             self.matrices += 1
 
+    def _restrain(self, step: PETSc.Vec) -> bool:
+        """See `Operator.restrain`. PETSc's `step` is minus the update."""
+        ready, y, _, time, _, tolerance, _ = self._equation
+        updates = -self._values(step)
+        each = zip(
+            ready.operator.parts, y, updates, np.broadcast_to(tolerance, len(y)), strict=True
+        )
+        found = [part.restrain(own, update, time, allowed) for part, own, update, allowed in each]
+        self._restrained = any(found)
+        if self._restrained:
+            step.array_w[:] = by_cell(-updates / self._units).ravel()
+        return self._restrained
+
     def _converged(self, count: int, norm: float) -> int:
         """Judge by the size of the update: a stiff residual says little about the error."""
         if not math.isfinite(norm):
@@ -276,7 +291,11 @@ class StageSolver:
         if norm == 0:
             return _REASON.CONVERGED_FNORM_ABS
         mixture = self._mixture
-        if count:
+        if self._restrained:
+            # Such an update says nothing of the error, and has passed a bend in the law.
+            self._slow = True
+            self._last_update = np.zeros(len(mixture))
+        elif count:
             update = mixture.rms(self._values(self._snes.getSolutionUpdate()))
             allowed = self._equation.tolerance
             if not np.all(allowed):

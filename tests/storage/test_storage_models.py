@@ -122,6 +122,25 @@ def test_water_rises_into_a_soil_whose_head_has_no_lower_bound():
     assert l2_error(problem.u, x - 2) < 1e-3
 
 
+def test_a_pond_saturates_a_soil_in_few_steps():
+    """The water is by separate finite volumes on 800 cells. Newton's method must not cycle."""
+    head = unknown(fd.UnitIntervalMesh(25))
+    relative = fd.exp(3 * fd.min_value(head, 0))
+    problem = ConvectionDiffusionProblem(
+        head,
+        storage=0.05 + 0.35 * relative + 1e-5 * head,
+        flux=1e-5 * relative,
+        diffusivity=1e-5 * relative,
+        bcs=[Dirichlet(0.2, 1), Outflow(2)],
+        initial=-2,
+    )
+    stepper = MPSStepper(problem, scheme="implicit")
+    stepper.run(3000.0)
+    budget = stepper.report.budget
+    assert budget.now - budget.initial == pytest.approx(0.11569, rel=1e-3)
+    assert stepper.report.steps < 150
+
+
 def test_a_source_fills_a_sorbing_medium_from_zero():
     u = unknown(fd.UnitIntervalMesh(4))
     problem = ConvectionDiffusionProblem(u, storage=u / (1 + u), source=1)
