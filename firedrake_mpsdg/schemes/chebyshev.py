@@ -7,6 +7,7 @@ is exact to a tolerance ε after about √(λ dt ln(1/ε)) stages.
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.linalg.blas import daxpy
@@ -31,6 +32,8 @@ _ALL_DIGITS = 40.0
 _OF_TOLERANCE = 0.01
 #: Its error is looked at after so many stages, since that costs about two.
 _BETWEEN_LOOKS = 8
+#: Before it is nearly done, growth is looked for after so many.
+_BETWEEN_CHECKS = 128
 #: The terms that a series has besides the √ above, which is for large z.
 _EXTRA_TERMS = 8
 #: A stage that is further from the start than this many times what a stable one can be, has grown.
@@ -57,6 +60,8 @@ class Chebyshev(Scheme):
         super().__init__(mixture, options)
         self._mixture = mixture
         self._limit = limit
+        # In forward Euler steps. It falls if a mode grows, which only the limiter holds down.
+        self._longest = LONGEST
         self._stages = [mixture.operator.new_state() for _ in range(3)]
 
     def stable_step(self, ready: JointReady, wanted: float) -> float:
@@ -64,7 +69,7 @@ class Chebyshev(Scheme):
         return self.longest_step()
 
     def longest_step(self) -> float:
-        return LONGEST * euler_step(self._limit)
+        return self._longest * euler_step(self._limit)
 
     def attempt(self, ready: JointReady, state: States, step: Step) -> Outcome:
         assert step.tolerance
@@ -96,17 +101,25 @@ class Chebyshev(Scheme):
             if not j:
                 first_move = mixture.rms(moved)
             due = tails[j] < np.min(step.tolerance.rtol) and j % _BETWEEN_LOOKS == 0
-            if due or j + 1 == len(weights):
+            if due or j % _BETWEEN_CHECKS == 0 or j + 1 == len(weights):
                 size = mixture.rms(moved)
                 # A stable stage has moved by at most (j + 1)² times the first.
                 if not (size <= _UNSTABLE * (j + 1) ** 2 * first_move).all():
+                    # The next series must end at half this length.
+                    self._longest = min(self._longest, max(j**2 / 4 / (2 * _USUAL_DIGITS), 1.0))
                     raise NotFinite("a stage is not finite")
                 # The rest of the series, as if its stages were all the last.
                 out.assign(u + (change + tails[j] * moved))
                 error = max(tails[j], np.finfo(float).eps) * size
                 reached = step.tolerance.size(mixture, out.owned)
-                if (error <= _OF_TOLERANCE * step.tolerance.allowed(reached)).all():
+                if due and (error <= _OF_TOLERANCE * step.tolerance.allowed(reached)).all():
                     break
         gains += tails[j] * gained
         close_budget(ready, start, out, gains)
         return ready.bare_attempt(out, step.end, gains, error)
+
+    def memory(self) -> dict[str, Any]:
+        return {"longest": self._longest}
+
+    def restore(self, memory: dict[str, Any]) -> None:
+        self._longest = memory["longest"]

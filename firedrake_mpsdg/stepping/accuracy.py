@@ -64,11 +64,9 @@ class MeshAccuracy:
         relative = _OF_MESH * error / (size.scale or 1.0)
         return on_grid(min(max(relative, self._tightest), _LOOSEST), _PER_OCTAVE)
 
-    def share(self, start: States, end: States, size: np.ndarray) -> np.ndarray:
-        """Collective. A step's part of that: its part of the change in u, or else of the time."""
-        change = self._mixture.rms(end.values.owned - start.values.owned) / np.where(size, size, 1)
-        span = end.t - min(self._origin, start.t)
-        return change.clip((end.t - start.t) / span, 1.0) / _CHANGES
+    def share(self, change: np.ndarray, start: float, end: float) -> np.ndarray:
+        """A step's part of that: the relative `change` that it makes, or its part of the time."""
+        return change.clip((end - start) / (end - min(self._origin, start)), 1.0) / _CHANGES
 
     def fading(self, start: States, end: States, seen_at: float, peaks: np.ndarray) -> np.ndarray:
         """Collective. The error that may stand in a u which is gone by `seen_at`; else 0.

@@ -37,6 +37,8 @@ _SHORT_STEPS = 200
 _SHORT_COST = 1e8
 #: Another scheme takes over only if it is likely to be this many times cheaper.
 _WORTHWHILE = 1.5
+#: The cost of exact steps is sure, and the others are mostly three times dearer than hoped.
+_AGAINST_EXACT = 4.0
 #: A guessed step is at most this many times the last, since a u at rest allows any.
 _MOST_LEAP = 1e4
 #: Without β1, which long steps drop, the stability limit is about this part of what it was.
@@ -157,7 +159,8 @@ class Auto(Choice):
             dt = self._capped(min(self.controller.dt, self.scheme.longest_step()))
             rate = present.real_rate(outlook, dt)
         best = min(rates, key=rates.__getitem__)
-        if not _WORTHWHILE * rates[best] < rate:
+        margin = _AGAINST_EXACT if self.scheme.exact else _WORTHWHILE
+        if not margin * rates[best] < rate:
             # An explicit step costs no more than a look, so those are made ever more rarely.
             self._due = self._streak + (0 if present else min(self._streak, REVIEW))
             return

@@ -148,7 +148,8 @@ class Candidate(abc.ABC):
         spent = self._spent()
         cost = max(spent - self._booked, 0.0) + self._prices.long_step
         self._booked = spent
-        self._overhead += _LAST_STEP * (cost / self.likely_cost(outlook, dt) - self._overhead)
+        if self.follows_solution:
+            self._overhead += _LAST_STEP * (cost / self.likely_cost(outlook, dt) - self._overhead)
         return cost
 
     def hoped_rate(self, outlook: Outlook, dt: float, run_cost: float) -> float:
@@ -220,7 +221,7 @@ class Exponential(Stabilised):
         return chebyshev.Chebyshev(self._mixture, self._options, self._limit)
 
     def likely_step(self, outlook: Outlook) -> float:
-        return chebyshev.LONGEST * outlook.euler
+        return self.pair[0].longest_step() if self.pair else chebyshev.LONGEST * outlook.euler
 
     def likely_cost(self, outlook: Outlook, dt: float) -> float:
         stages = chebyshev.stage_count(dt / outlook.euler)

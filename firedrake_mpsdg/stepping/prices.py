@@ -1,7 +1,7 @@
 """What the parts of a step cost, as the sizes of the problem suggest.
 
 No clock is read and only global counts enter, so every choice that rests on these is the same on
-any machine and any number of ranks. The unit is about a nanosecond of one core of 2020. The
+any machine, backend and number of ranks. The unit is about a nanosecond of one core. The
 factors were fitted to meshes of 600 to 70,000 unknowns, and are good to a factor of two.
 """
 
@@ -12,9 +12,8 @@ from ..species.mixture import Mixture
 #: A stage, for each unknown and by dimension, and Python's part of it.
 _SWEEP = {1: 6.0, 2: 10.0, 3: 25.0}
 _CALL = 2e4
-#: A nonlinear kernel takes this many times as long, and Firedrake's assembly the second.
+#: A nonlinear kernel takes this many times as long.
 _IF_NONLINEAR = 1.6
-_IF_ASSEMBLED = 10.0
 #: Estimating the error and enforcing the bounds after a long step: for each unknown, and at least.
 _LONG_STEP = 100.0
 _LONG_CALLS = 7e5
@@ -49,11 +48,10 @@ def prices_for(mixture: Mixture, local: bool = False) -> Prices:
     """Collective. `local` asks for those of equations that couple no cells."""
     cells = mixture.cells
     species = len(mixture)
-    tuned = all(system.operator.name == "tuned" for system in mixture.systems)
     unknowns = cells.sum(cells.count) * cells.nodes * species
     nonlinear = mixture.nonlinear
     sweep = _SWEEP[cells.dim] * unknowns * (_IF_NONLINEAR if nonlinear else 1)
-    stage = (species * _CALL + sweep) * (1 if tuned else _IF_ASSEMBLED)
+    stage = species * _CALL + sweep
     row = species * cells.nodes * (1 + cells.element.face_count)
     factor, power, substitution = _DIRECT[cells.dim]
     solvers = {

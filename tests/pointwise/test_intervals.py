@@ -5,7 +5,8 @@ from firedrake_mpsdg.pointwise.graph import OPERATIONS
 from firedrake_mpsdg.pointwise.intervals import Interval
 
 TWO = {"add", "sub", "mul", "div", "min", "max", "fmin", "fmax", "less", "at_most", "equal", "pow"}
-UNBOUNDED = {"jn": 2, "yn": 2, "iv": 2, "kv": 2, "atan2": 2}
+TWO |= {"atan2"}
+UNBOUNDED = {"jn": 2, "yn": 2, "iv": 2, "kv": 2}
 
 
 @pytest.mark.parametrize("name", sorted(OPERATIONS))

@@ -62,7 +62,7 @@ def test_too_many_steps_are_refused(options, t_end):
     ],
 )
 def test_a_problem_that_must_stay_stiff_is_refused(data):
-    assert "at least" in complaint(MPSStepper(rod(data)), 1e8)
+    assert "at least" in complaint(MPSStepper(rod(data), scheme="ssprk33"), 1e8)
 
 
 @pytest.mark.filterwarnings("ignore:This run will take")
@@ -77,6 +77,13 @@ def test_a_problem_that_gets_less_stiff_runs(data, final):
     problem = rod(data)
     MPSStepper(problem).run(1e8)
     assert l2_error(problem.u, final) < 1e-6
+
+
+def test_a_proof_is_not_given_up_unasked():
+    assert "scheme='auto' does not" in complaint(MPSStepper(rod()), 100, MPSWarning)
+    problem = rod()
+    MPSStepper(problem, scheme="auto").run(1e8)
+    assert l2_error(problem.u, 0.5) < 1e-9
 
 
 def test_too_many_outputs_are_refused(tmp_path):
@@ -108,7 +115,7 @@ def test_a_callback_that_comes_too_late_does_not_count():
 @pytest.mark.parametrize("t_end, kind", [(1e-7, MPSWarning), (1.0, MPSError)])
 def test_a_sliver_is_named_and_implicit_steps_pass_it(t_end, kind):
     problem = rod(sliver=True)
-    message = complaint(MPSStepper(problem), t_end, kind)
+    message = complaint(MPSStepper(problem, scheme="ssprk33"), t_end, kind)
     assert "the cell at (0.7)" in message and "scheme='implicit'" in message
     stepper = MPSStepper(problem, scheme="implicit")
     stepper.run(2.0)
@@ -131,7 +138,7 @@ def test_a_sliver_is_named_and_implicit_steps_pass_it(t_end, kind):
     ],
 )
 def test_just_the_remedies_that_work_are_named(data, options, remedies):
-    message = complaint(MPSStepper(rod(data), **options), 100, MPSWarning)
+    message = complaint(MPSStepper(rod(data), scheme="ssprk33", **options), 100, MPSWarning)
     assert set(re.findall("implicit|rkl2|steady", message)) == remedies and "cell" not in message
     for scheme in sorted(remedies - {"steady"}):
         MPSStepper(rod(data), scheme=scheme, **options).run(100)

@@ -189,6 +189,55 @@ def test_a_given_step_is_covered_by_automatic_ones():
     assert l2_error(problem.u, exact) < 5e-6
 
 
+@pytest.mark.parametrize(
+    ("options", "t_end", "schemes"),
+    [({}, 0.5, ["chebyshev"]), ({}, 1e-3, ["ssprk33"]), ({"dt": 5e-5}, 0.1, ["ssprk33"])],
+)
+def test_the_default_leaves_explicit_steps_only_in_a_long_run_of_its_own(options, t_end, schemes):
+    u, x, t = rod(20)
+    exact = fd.exp(-(np.pi**2) * t) * fd.sin(np.pi * x)
+    walls = Dirichlet(0.0, "on_boundary")
+    problem = ConvectionDiffusionProblem(u, diffusivity=1, bcs=walls, t=t, initial=exact)
+    stepper = MPSStepper(problem, **options)
+    stepper.run(t_end, progress=False)
+    assert list(stepper.report.schemes) == schemes
+    stepper.advance()
+    assert stepper.report.scheme == "ssprk33" and stepper.t < t_end + 1e-3
+    assert l2_error(u, exact) < 1e-4 * fd.norm(u)
+
+
+def test_a_callback_that_steers_the_data_keeps_short_steps():
+    u, x, t = rod(10)
+    level = fd.Constant(0.0)
+    problem = ConvectionDiffusionProblem(u, diffusivity=1, source=level, t=t, initial=0.0)
+    stepper = MPSStepper(problem)
+    stepper.run(0.5, on_step=lambda s: level.assign(s.t), progress=False)
+    assert stepper.report.mass == pytest.approx(0.5**2 / 2, rel=2e-3)
+
+
+@pytest.mark.parallel([1, 2])
+def test_a_fast_reaction_in_a_flow_is_split_from_it_at_the_full_order():
+    sizes, errors = (24, 48), []
+    for cells in sizes:
+        mesh = fd.PeriodicUnitSquareMesh(cells, cells, quadrilateral=True)
+        x, y = fd.SpatialCoordinate(mesh)
+        a, b = unknown(mesh), unknown(mesh)
+        wave = 2 + fd.sin(2 * np.pi * (x + y))
+        # Only a moves, and it is a third of the sum, which so moves at a third of its speed.
+        rate = 1e9 * (2 * a - b)
+        flux = a * fd.Constant([3.0, 0.0])
+        problems = [
+            ConvectionDiffusionProblem(a, flux=flux, source=-rate, initial=wave),
+            ConvectionDiffusionProblem(b, source=rate, initial=2 * wave),
+        ]
+        stepper = MPSStepper(problems)
+        stepper.run(0.05, progress=False)
+        errors.append(l2_error(a, 2 + fd.sin(2 * np.pi * (x + y - 0.05))))
+    assert stepper.report.scheme == "imex" and stepper.report.solver is None
+    assert order(sizes, errors) > 2.8
+    assert abs(stepper.report[0].mass + stepper.report[1].mass - 6) < 6e-12
+
+
 def test_watched_steps_trace_the_solution():
     problem, _ = cooling(*rod(50))
     stepper = MPSStepper(problem, scheme="auto")
@@ -214,4 +263,5 @@ def test_a_restart_takes_the_same_steps(tmp_path):
     second = MPSStepper(resumed := layer(saved.mesh), scheme="auto", restart=saved)
     second.run(2.0, progress=False)
     assert len(first.report.schemes) > 1 and second.report.schemes == first.report.schemes
-    assert np.allclose(in_space_order(resumed.u), in_space_order(whole.u), rtol=0, atol=1e-12)
+    # The saved mesh is numbered anew, and the grading amplifies the solver's rounding by 1e5.
+    assert np.allclose(in_space_order(resumed.u), in_space_order(whole.u), rtol=0, atol=1e-10)

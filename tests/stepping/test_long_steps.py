@@ -291,7 +291,7 @@ def test_a_very_long_explicit_run_names_a_better_scheme():
     "options, words",
     [
         ({"scheme": "implicit", "prove": True}, "No theorem"),
-        ({"rtol": 1e-3}, "would do nothing"),
+        ({"scheme": "ssprk33", "rtol": 1e-3}, "would do nothing"),
         ({"scheme": "rkl2", "solver_parameters": {"pc_type": "lu"}}, "solves no equations"),
         ({"scheme": "rkl2", "dt": 1.0, "atol": 1e-3}, "one or the other"),
         ({"scheme": "rkl2", "rtol": -1.0}, "zero or more"),

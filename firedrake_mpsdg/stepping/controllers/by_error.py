@@ -36,6 +36,8 @@ _NEARLY_STABLE = 1 + 10 * LANDING
 #: A repair of this many times the tolerance counts like an error of one. At a front, repairs of
 #: the size of the tolerance are the mesh's doing, and no shorter step would avoid them.
 _REPAIR = 20.0
+#: A second-order step that changes a decaying u by a part r is off by about r³ over this.
+_SMOOTH = 15.0
 #: A solution that has decayed to this part of its largest size is not followed further down.
 _NEGLIGIBLE = 1e-8
 #: u rises from zero if it starts below the first part of what an attempt reaches. The second part
@@ -128,6 +130,7 @@ class ByError(LongSteps):
         size = tolerance.size(mixture, values)
         allowed = for_repair = tolerance.allowed(size)
         order = self._scheme.error_order
+        error = self._own_error(start, attempt)
         if self._accuracy:
             for_repair = np.maximum(allowed, DEFAULT_RTOL * size)
             if not self._stretch.traced:
@@ -135,9 +138,13 @@ class ByError(LongSteps):
                 fading = self._accuracy.fading(start, attempt.state, self._stretch.end, peaks)
                 allowed = np.maximum(allowed, fading)
             if self._scheme.errors_add_up:
-                allowed = allowed * self._accuracy.share(start, attempt.state, size)
+                change = mixture.rms(values - start.values.owned) / np.where(size, size, 1.0)
+                allowed = allowed * self._accuracy.share(change, start.t, attempt.state.t)
+                # Where the limiter's change hides the estimate, that of a smooth decay stands in.
+                smooth = size * change**self._scheme.error_order / _SMOOTH
+                error = np.where(2 * error < attempt.error, np.maximum(error, smooth), error)
                 order -= 1
-        ratios = self._own_error(start, attempt) / np.maximum(allowed, _SMALLEST)
+        ratios = error / np.maximum(allowed, _SMALLEST)
         if ready.limit and not self._scheme.exact:
             bounds = [one.bounds for one in ready.species]
             repair = np.array(list(map(repair_size, mixture.masses, bounds, values))) / _REPAIR
