@@ -61,7 +61,7 @@ def drawn(own, other):
     [(carried, 2, "interval", 2.8), (carried, 1, "triangle", 1.8), (drawn, 2, "interval", 2.8)],
 )
 def test_coupled_coefficients_converge(coefficients, degree, cell, least):
-    sizes, errors = (8, 16), []
+    sizes, errors = (16, 32), []
     for cells in sizes:
         problems, exact = manufactured(cells, coefficients, degree, cell)
         stepper = MPSStepper(problems)

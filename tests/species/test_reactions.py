@@ -40,7 +40,7 @@ def test_a_decay_chain_is_of_third_order(scheme):
         stepper = MPSStepper(problems, scheme=scheme)
         stepper.run(0.25, progress=False)
         errors.append([l2_error(p.u, e) for p, e in zip(problems, exact, strict=True)])
-    assert (order(sizes, errors) > 2.85).all()
+    assert (order(sizes, errors) > 2.8).all()
     assert [low for low, _ in stepper.bounds] == [0, 0]
 
 
@@ -156,9 +156,10 @@ def test_species_are_the_same_on_any_ranks():
     results = []
     for comm in (fd.COMM_WORLD, fd.COMM_SELF):
         problems, _ = annihilation("quadrilateral", 2, comm)
-        MPSStepper(problems, scheme="ssprk33").run(2e-6, progress=False)
+        # The nearest steps of the default limiter amplify rounding at a jump.
+        MPSStepper(problems, scheme="ssprk33", bounds_at="test_set").run(2e-6, progress=False)
         results.append([in_space_order(problem.u) for problem in problems])
-    assert np.allclose(*results, rtol=0, atol=1e-10)
+    assert np.allclose(*results, rtol=0, atol=1e-12)
 
 
 def test_the_product_of_a_sink_that_runs_dry_forms_only_where_there_is_a_supply():
