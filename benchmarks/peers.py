@@ -1,6 +1,6 @@
 """The codes that a user could pick instead. Each is `peer(case, cells, steps) -> Result`.
 
-A run's `seconds` leave out making the mesh, the forms and the solver, and compiling.
+A run's `seconds` leave out only making the mesh. Run each once before, so that it is compiled.
 """
 
 import time
@@ -22,14 +22,11 @@ Peer = Callable[[Case, int, int], Result]
 
 
 def _timed(case: Case, u: Any, start: float, steps: int, step: Callable[[], None]) -> Result:
-    """Take one step to compile and factorise, go back, and time the whole run."""
-    initial, before = u.copy(deepcopy=True), fd.assemble(u * dx)
-    step()
-    u.assign(initial)
+    before = fd.assemble(u * dx)
     ready = time.perf_counter()
     for _ in range(steps):
         step()
-    seconds, drift = time.perf_counter() - ready, abs(fd.assemble(u * dx) / before - 1)
+    seconds, drift = time.perf_counter() - start, abs(fd.assemble(u * dx) / before - 1)
     cells = round(u.function_space().mesh().num_cells() ** 0.5)
     outside = violation(u.dat.data_ro)
     return Result(cells, steps, ready - start, seconds, case.error(u), outside, drift)
@@ -107,7 +104,7 @@ def limited_dg1(case: Case, cells: int, steps: int) -> Result:
             u.dat.data[:] = ahead + weight * (before - ahead)
             limiter.apply(u)
 
-    return _timed(case, u, start, steps, step)
+    return _timed(case, u, start, steps, step)._replace(degree=1)
 
 
 def fipy_volumes(case: Case, cells: int, steps: int) -> Result:
@@ -128,7 +125,6 @@ def fipy_volumes(case: Case, cells: int, steps: int) -> Result:
     equation = fipy.TransientTerm() == fipy.DiffusionTerm(coeff=tensor)
     solver = LinearPCGSolver(tolerance=1e-9, precon=None)
     initial, half = u.value.copy(), case.t_end / steps / 2
-    equation.sweep(u, dt=half, solver=solver)
     now, change, ready = initial, 0.0, time.perf_counter()
     for _ in range(steps):
         u.setValue(now)
@@ -138,7 +134,7 @@ def fipy_volumes(case: Case, cells: int, steps: int) -> Result:
             equation.sweep(u, dt=half, solver=solver)
         change = u.value - now
         now = now + 2 * change
-    seconds, centres = time.perf_counter() - ready, x[:cells]
+    seconds, centres = time.perf_counter() - start, x[:cells]
     spline = RectBivariateSpline(centres, centres, now.reshape(cells, cells), kx=1, ky=1)
     points, weights = np.polynomial.legendre.leggauss(4)
     line = (centres[:-1, None] + (points + 1) / 2 / cells).ravel()
@@ -146,7 +142,7 @@ def fipy_volumes(case: Case, cells: int, steps: int) -> Result:
     squares = [weights @ values**2 @ weights for values in (spline(line, line) - exact, exact)]
     error = float(np.sqrt(squares[0] / squares[1]))
     drift = abs(now.sum() / initial.sum() - 1)
-    return Result(cells, steps, ready - start, seconds, error, violation(now), drift)
+    return Result(cells, steps, ready - start, seconds, error, violation(now), drift, 0)
 
 
 PEERS: dict[str, Peer] = {

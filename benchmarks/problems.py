@@ -16,7 +16,7 @@ from firedrake_mpsdg import ConvectionDiffusionProblem, MPSStepper
 class Case:
     """u_t = div(A grad u) with A = `factor(u)` times `tensor`, and u in [0, 1].
 
-    `exact(x, y, t, maths)` takes NumPy or Firedrake as `maths`.
+    `exact(x, y, t, maths)` takes a module with `exp`, such as NumPy or Firedrake, as `maths`.
     """
 
     name: str
@@ -38,7 +38,10 @@ class Case:
 
 
 class Result(NamedTuple):
-    """One run. `violation` is how far u ends outside [0, 1]; the errors are relative."""
+    """One run. `violation` is how far u ends outside [0, 1]; the errors are relative.
+
+    `seconds` run from making the problem to having the answer, and include `setup`.
+    """
 
     cells: int
     steps: int
@@ -47,6 +50,7 @@ class Result(NamedTuple):
     error: float
     violation: float
     mass_error: float
+    degree: int = 2
 
 
 def violation(values: np.ndarray) -> float:
@@ -69,7 +73,12 @@ def _gaussian(x: Any, y: Any, t: float, maths: Any) -> Any:
 def _barenblatt(x: Any, y: Any, t: float, maths: Any) -> Any:
     spread = (1 + 400 * t) ** 0.5
     parabola = (1 - ((x - 0.5) ** 2 + (y - 0.5) ** 2) / (0.04 * spread)) / spread
-    return (parabola + abs(parabola)) / 2
+    # NGSolve's expressions have no `abs`.
+    return (
+        maths.IfPos(parabola, parabola, 0)
+        if hasattr(maths, "IfPos")
+        else (parabola + abs(parabola)) / 2
+    )
 
 
 #: A narrow Gaussian under 1000:1 anisotropy, at 30° to the mesh.
@@ -78,18 +87,20 @@ GAUSSIAN = Case("anisotropic Gaussian", _TENSOR, None, _gaussian, 0.0025)
 POROUS = Case("porous-medium front", np.eye(2), lambda u: 2 * u, _barenblatt, 0.0075)
 
 
-def ours(case: Case, cells: int, **options: Any) -> Result:
+def ours(case: Case, cells: int, degree: int = 2, **options: Any) -> Result:
     """Run this package; `options` go to `MPSStepper`."""
     mesh = unit_mesh(cells)
-    u = fd.Function(fd.FunctionSpace(mesh, "DQ", 2))
+    u = fd.Function(fd.FunctionSpace(mesh, "DQ", degree))
     start = time.perf_counter()
     problem = ConvectionDiffusionProblem(
         u, diffusivity=case.diffusivity(u), initial=case.on(mesh, 0.0)
     )
-    stepper = MPSStepper(problem, bounds=(0, 1), **options)
+    stepper = MPSStepper(problem, **options)
     ready = time.perf_counter()
     stepper.run(case.t_end, progress=False)
-    seconds, report = time.perf_counter() - ready, stepper.report
+    seconds, report = time.perf_counter() - start, stepper.report
     drift = abs(report.mass / report.budget.initial - 1)
     outside = violation(u.dat.data_ro)
-    return Result(cells, report.steps, ready - start, seconds, case.error(u), outside, drift)
+    return Result(
+        cells, report.steps, ready - start, seconds, case.error(u), outside, drift, degree
+    )

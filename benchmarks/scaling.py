@@ -45,7 +45,7 @@ def _measure(cells: int, hard: bool) -> None:
     before, unknowns = settled(), u.function_space().dim()
     Path("/proc/self/clear_refs").write_text("5")
     del u
-    stepper = MPSStepper(make_problem(mesh, hard), bounds=(0, 1))
+    stepper = MPSStepper(make_problem(mesh, hard), bounds=(0, 1), scheme="ssprk33")
     steps = max(10, 20_000_000 // unknowns) if cells > 50 else 5
     run, seconds = stepping(stepper, steps), []
     for _ in range(7):

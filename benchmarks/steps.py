@@ -1,6 +1,7 @@
 """A whole limited step against three plain assemblies, and against the bare scheme."""
 
 import functools
+import itertools
 import time
 from collections.abc import Callable
 from typing import Any
@@ -20,7 +21,13 @@ from .timing import print_table, side_by_side
 _FLOOR = 0.125
 #: The data are judged for so many steps at once, so each timing holds one such judgement.
 _CHANGING_STEPS = 16
-HEADER = ["problem", "3 assemblies, ms", "limited step, ms", "speed-up"]
+HEADER = [
+    "problem",
+    "3 assemblies, ms",
+    "advance() from a jump, ms",
+    "speed-up",
+    "in run(), smooth",
+]
 HEADER += ["cost of bounds, Gaussian", "cost of bounds, jump", "set-up, s", "first use adds, s"]
 
 
@@ -40,6 +47,7 @@ def make_problem(
 
 
 def stepping(stepper: MPSStepper, steps: int) -> Callable[[], None]:
+    """The stepper must have been given its scheme."""
     return lambda: stepper.run(stepper.t + steps * stepper.dt, progress=False)
 
 
@@ -58,21 +66,23 @@ def measured_row(
     MPSStepper(make(), bounds=(0, 1)).advance()
     first, start = time.perf_counter() - start, time.perf_counter()
     problem = make()
-    steppers = [MPSStepper(problem, bounds=(0, 1))]
+    MPSStepper(problem)
     setup = time.perf_counter() - start
-    steppers += [
-        MPSStepper(make(rough), bounds=(_FLOOR * rough, 1), limit=limit)
-        for rough, limit in ((False, False), (True, True), (True, False))
+    steppers = [
+        MPSStepper(make(rough), bounds=(_FLOOR * rough, 1), limit=limit, scheme="ssprk33")
+        for rough, limit in itertools.product((False, True), (True, False))
     ]
-    tasks = [_three_assemblies(problem)]
+    plain = MPSStepper(make(True))
+    tasks = [_three_assemblies(problem), lambda: [plain.advance() for _ in range(steps)]]
     assemblies, *runs = side_by_side(tasks + [stepping(s, steps) for s in steppers], rounds)
-    limited, bare, rough, rough_bare = (seconds / steps for seconds in runs)
+    advanced, limited, bare, rough, rough_bare = (seconds / steps for seconds in runs)
     ratios = [
+        f"{assemblies / advanced:.1f}×",
         f"{assemblies / limited:.1f}×",
         f"{limited / bare:.2f}×",
         f"{rough / rough_bare:.2f}×",
     ]
-    return [name, 1e3 * assemblies, 1e3 * limited, *ratios, setup, max(first - setup, 0.0)]
+    return [name, 1e3 * assemblies, 1e3 * advanced, *ratios, setup, max(first - setup, 0.0)]
 
 
 def _changing_cases(mesh: Any, t: Any) -> dict[str, tuple[Callable[[Any], dict[str, Any]], Any]]:
@@ -138,14 +148,14 @@ def changing_rows(cells: int, rounds: int) -> list[list[object]]:
 
 
 def main(quick: bool = False) -> None:
-    n, layers, rounds = (12, 3, 1) if quick else (200, 24, 9)
+    n, layers, rounds = (12, 3, 1) if quick else (200, 24, 5)
     cases = [
-        (f"linear, uniform {n}×{n}", lambda: unit_mesh(n), False, 100),
-        (f"linear, distorted {n}×{n}", lambda: distorted(n), False, 50),
-        (f"nonlinear, distorted {n}×{n}", lambda: distorted(n), True, 50),
-        (f"nonlinear, distorted extruded {layers}³", lambda: distorted(layers, 3), True, 25),
-        ("nonlinear, Gmsh, 30,000 cells", lambda: plate_mesh(0.008, OUTPUT), True, 50),
-        ("linear, 1D, 200 cells", lambda: unit_mesh(200, 1), False, 2000),
+        (f"linear, uniform {n}×{n}", lambda: unit_mesh(n), False, 40),
+        (f"linear, distorted {n}×{n}", lambda: distorted(n), False, 20),
+        (f"nonlinear, distorted {n}×{n}", lambda: distorted(n), True, 20),
+        (f"nonlinear, distorted extruded {layers}³", lambda: distorted(layers, 3), True, 8),
+        ("nonlinear, Gmsh, 30,000 cells", lambda: plate_mesh(0.008, OUTPUT), True, 20),
+        ("linear, 1D, 200 cells", lambda: unit_mesh(200, 1), False, 1000),
     ]
     chosen = cases[-1:] if quick else cases
     rows = [measured_row(name, mesh(), *settings, rounds) for name, mesh, *settings in chosen]

@@ -54,10 +54,10 @@ def plate_mesh(size: float, folder: Path) -> Any:
     return fd.Mesh(str(path))
 
 
-def heat_problem(mesh: Any, growth: float = 1.0) -> ConvectionDiffusionProblem:
+def heat_problem(mesh: Any, growth: float = 1.0, degree: int = 2) -> ConvectionDiffusionProblem:
     """The conductivity at u = 1 is 1 + `growth` times that at u = 0."""
     x, _ = fd.SpatialCoordinate(mesh)
-    u = fd.Function(fd.FunctionSpace(mesh, "DQ", 2), name="temperature")
+    u = fd.Function(fd.FunctionSpace(mesh, "DQ", degree), name="temperature")
     fibre = fd.as_vector([1, 0.6 * fd.sin(4 * x)])
     along = fd.outer(fibre, fibre) / fd.inner(fibre, fibre)
     return ConvectionDiffusionProblem(

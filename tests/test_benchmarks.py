@@ -8,20 +8,28 @@ from support import ROOT
 
 
 def test_the_tables_are_printed(capsys):
-    from benchmarks import elements, roofline, steps
+    from benchmarks import defaults, elements, roofline, species, steps
 
     steps.main(quick=True)
     roofline.main(quick=True)
     elements.main(quick=True)
+    defaults.main(quick=True)
+    species.main(quick=True)
     lines = capsys.readouterr().out.splitlines()
-    assert sum(line.startswith(("| linear", "| triangle")) for line in lines) == 3
+    assert sum(line.startswith(("| linear", "| triangle", "| anis", "| 1D")) for line in lines) == 5
 
 
-@pytest.mark.parametrize("peer", ["fipy_volumes", "irksome_bounded", "limited_dg1"])
-def test_each_peer_converges_to_the_porous_front(peer):
+@pytest.mark.parametrize(
+    ("module", "peer"),
+    [
+        *(("peers", peer) for peer in ("fipy_volumes", "irksome_bounded", "limited_dg1")),
+        ("ngsolve_peer", "ngsolve_continuous"),
+    ],
+)
+def test_each_peer_converges_to_the_porous_front(module, peer):
     """In a process of its own, since Irksome must be imported before any form is compiled."""
     script = (
-        f"from benchmarks.peers import {peer} as peer; from benchmarks.problems import POROUS; "
+        f"from benchmarks.{module} import {peer} as peer; from benchmarks.problems import POROUS; "
         "print(*(peer(POROUS, cells, 4).error for cells in (10, 24)))"
     )
     output = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
