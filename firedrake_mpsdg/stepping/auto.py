@@ -21,7 +21,7 @@ from ..species.mixture import Mixture
 from ..species.values import Ledgers, States
 from ..stability.rounding import on_grid
 from .accuracy import MeshAccuracy
-from .candidates import CANDIDATES, TRIAL_STEPS, Candidate, Outlook
+from .candidates import CANDIDATES, TRIAL_STEPS, Candidate, Outlook, Stabilised
 from .choice import Choice, Occasion
 from .controllers.base import REVIEW
 from .controllers.by_error import ByError
@@ -39,6 +39,9 @@ _SHORT_COST = 1e8
 _WORTHWHILE = 1.5
 #: The cost of exact steps is sure, and the others are mostly three times dearer than hoped.
 _AGAINST_EXACT = 4.0
+#: While they grow by this factor, stabilised steps are not judged, for up to so many of them.
+_GROWING = 1.2
+_MOST_TRIAL_STEPS = 16
 #: A guessed step is at most this many times the last, since a u at rest allows any.
 _MOST_LEAP = 1e4
 #: Without β1, which long steps drop, the stability limit is about this part of what it was.
@@ -139,7 +142,9 @@ class Auto(Choice):
         self._free = occasion.horizon
         if self._present and not self._allowed(self._present):
             self._turn_explicit(state, ledger)
-        if self._streak >= self._due:
+        cheap = self.scheme.name == Stabilised.name
+        growing = cheap and self.controller.dt > _GROWING * self._last_step
+        if self._streak >= self._due and not (growing and self._streak < _MOST_TRIAL_STEPS):
             self._compare(state, ledger)
 
     def _compare(self, state: States, ledger: Ledgers) -> None:

@@ -154,10 +154,15 @@ class Candidate(abc.ABC):
 
     def hoped_rate(self, outlook: Outlook, dt: float, run_cost: float) -> float:
         """The cost of a unit of time in steps of `dt`, if it took over now."""
-        if not 0 < dt < math.inf or run_cost < self.entry_cost() / 2:
+        if not 0 < dt < math.inf:
+            return math.inf
+        if self.entry_cost() and run_cost < self._trial_cost(outlook, dt) / 2:
             return math.inf
         held = self._shortfall if run_cost < self._held_until else 1.0
         return held * self.likely_cost(outlook, dt) / dt
+
+    def _trial_cost(self, outlook: Outlook, dt: float) -> float:
+        return self.entry_cost() + TRIAL_STEPS * self._overhead * self.likely_cost(outlook, dt)
 
     def real_rate(self, outlook: Outlook, dt: float) -> float:
         """The same while it steps."""
@@ -167,8 +172,7 @@ class Candidate(abc.ABC):
         """Remember that its steps were of `dt`, where `guess` was hoped for."""
         hoped = self.likely_cost(outlook, guess) / guess if 0 < guess < math.inf else math.inf
         self._shortfall = max(self.real_rate(outlook, dt) / hoped, 1.0)
-        trial = self.entry_cost() + TRIAL_STEPS * self._overhead * self.likely_cost(outlook, dt)
-        self._held_until = run_cost + self._grudge * trial
+        self._held_until = run_cost + self._grudge * self._trial_cost(outlook, dt)
         self._grudge *= 2
 
     def bar(self, run_cost: float) -> None:
