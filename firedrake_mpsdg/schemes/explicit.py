@@ -36,6 +36,9 @@ class Explicit(Scheme):
         self.tableau = tableau = TABLEAUX[options.name]
         self.limit = JointLimit(mixture, tableau)
         self._blank = mixture.blank
+        # Arithmetic on NumPy's scalars would take a good part of a small problem's step.
+        self._times = tableau.fractions.tolist()
+        self._reach = tableau.reach.tolist()
         self._limits_stages = _limits_stages(mixture)
         self.fractions = np.unique(tableau.fractions).tolist()
         self._inflows = np.zeros((len(tableau.stages), len(mixture.operator.inflows)))
@@ -55,10 +58,10 @@ class Explicit(Scheme):
             out = ready.spare([stages[j] for j in self._needed[k]])
             mixed = [(weight, stages[j]) for j, weight in others.items()]
             if factor:
-                time = step.start + dt * tableau.fractions[k]
+                time = step.start + dt * self._times[k]
                 final = k + 1 == len(tableau.stages)
                 extents, ledger = (ready if final else inner).bounded_stage(
-                    out, y, time, factor * dt, mixed, ledger, tableau.reach[k], final
+                    out, y, time, factor * dt, mixed, ledger, self._reach[k], final
                 )
                 self._inflows[k] = ready.operator.inflows
             else:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..bounds.ledger import Ledger
+from ..mesh.cells import Field
 from ..problem.limits import Limits
 from ..semidiscrete.failures import Outgrown
 from ..semidiscrete.ready import Ready
@@ -30,7 +31,9 @@ class JointReady(NamedTuple):
 
     def spare(self, busy: Sequence[Fields] = ()) -> Fields:
         """Fields to write to. Those taken before and still in use must be named as `busy`."""
-        return Fields([one.pool.spare([x[k] for x in busy]) for k, one in enumerate(self.species)])
+        # Each pool has fields of its own, so one list serves them all.
+        taken: tuple[Field, ...] = sum(busy, ())
+        return Fields([one.pool.spare(taken) for one in self.species])
 
     def state(self, values: Fields, t: float, extents: Extents) -> States:
         each = zip(self.species, values, extents, strict=True)
@@ -56,7 +59,7 @@ class JointReady(NamedTuple):
         extents = []
         ledgers = []
         for k, one in enumerate(self.species):
-            mixed = [(a, x[k]) for a, x in others]
+            mixed = [(a, x[k]) for a, x in others] if others else ()
             try:
                 extent, own = one.bounded_stage(
                     out[k], y[k], time, factor, mixed, ledger[k], weight, final

@@ -15,6 +15,8 @@ Extents: TypeAlias = Sequence[Limits]
 
 
 class Fields(tuple[Field, ...]):
+    __slots__ = ()
+
     @property
     def owned(self) -> np.ndarray:
         """The values [species, cell, node], to be read alone. One species needs no copy."""
@@ -30,6 +32,8 @@ class Fields(tuple[Field, ...]):
 class States(tuple[State, ...]):
     """They are all at one time."""
 
+    __slots__ = ()
+
     @property
     def t(self) -> float:
         return self[0].t
@@ -44,6 +48,8 @@ class States(tuple[State, ...]):
 
 
 class Ledgers(tuple[Ledger, ...]):
+    __slots__ = ()
+
     def __add__(self, other: "Ledgers") -> "Ledgers":  # type: ignore[override]
         return Ledgers(map(Ledger.__add__, self, other))
 

@@ -45,6 +45,8 @@ def settled(
 
     `before` is the ledger of the run up to `start`.
     """
+    if not (mixture.coupled or any(own.mass_without_room for own in step)):
+        return end, step
     cells = mixture.cells
     if mixture.cyclic:
         end, step = _with_sums_kept(mixture, end, before, step)
