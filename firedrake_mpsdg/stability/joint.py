@@ -35,19 +35,23 @@ class JointLimit:
         The largest stable step.
     largest : array [case, process]
         As in `Rates`, with the cases of all species. The reactions between them count too.
+    version : int
+        It grows whenever those may have changed. Several schemes may share one limit, so each
+        compares this with the version that it has seen.
     """
 
     def __init__(self, mixture: Mixture, tableau: Tableau, reacting: bool = True) -> None:
         self.tableau = tableau
         self.parts = [StabilityLimit(system, tableau, reacting) for system in mixture.systems]
         self.step = np.inf
+        self.version = 0
         self._mixture = mixture
         # The rates of the coupling, on any mode and on a constant, and what they were found for.
         self._coupling = np.zeros(2)
         self._coupling_for: tuple[object, ...] = ()
 
-    def update(self, ready: JointReady, precise: bool = False) -> bool:
-        """Collective. Follow the mixture; say whether anything was done."""
+    def update(self, ready: JointReady, precise: bool = False) -> None:
+        """Collective. Follow the mixture."""
         pairs = zip(self.parts, ready.species, strict=True)
         moved = any([part.update(one, precise) for part, one in pairs])  # noqa: C419
         if self._mixture.cyclic:
@@ -58,13 +62,13 @@ class JointLimit:
                 self._coupling_for = key
                 moved = True
         if moved:
+            self.version += 1
             self.step = min(part.step for part in self.parts)
             self.largest = np.vstack([part.rates.largest for part in self.parts])
             fastest, reacting = self._coupling
             self.largest[:, REACTION] += PER_EIGENVALUE * reacting
             if fastest:
                 self.step = 1 / (1 / self.step + fastest / self._radius())
-        return moved
 
     def _radius(self) -> float:
         """How far the scheme is stable, for modes that decay or swing."""

@@ -78,7 +78,8 @@ class ByStability(TimeController):
         self._proofs = [Proof(system, coefficient, prove) for system in mixture.systems]
         self.dt = given or math.inf
         self._for_order = _part_for_order(mixture.cells, scheme.tableau.order)
-        self._sized = False
+        # The version of the stability limit for which `dt` holds.
+        self._sized_for: int | None = None
         self._steps = 0
 
     def size_up(self, state: States, ledger: Ledgers) -> None:
@@ -144,13 +145,14 @@ class ByStability(TimeController):
 
     def _follow(self, ready: JointReady) -> None:
         """Choose `dt` anew, or check it, if the stability limit or the theorem's has moved."""
-        moved = self._scheme.limit.update(ready)
+        limit = self._scheme.limit
+        limit.update(ready)
         changed = list(map(Proof.update, self._proofs, ready.species))
-        if any(changed) or moved or not self._sized:
+        if any(changed) or limit.version != self._sized_for:
             # If a given step is refused, it must be refused again at the next call.
-            self._sized = False
+            self._sized_for = None
             self.dt = self._checked(ready, self._given) if self._given else self._chosen(ready)
-            self._sized = True
+            self._sized_for = limit.version
 
     @property
     def _proven_step(self) -> float:
