@@ -17,8 +17,8 @@ _PROBE = 1e-6
 _LEAST_PROBE = 1e-306
 #: The range of u counts as at least this part of what the response must stand out from.
 _LEAST_WIDTH = 1e-4
-#: The state moves inwards by up to this part of the range, so that no probe is clipped at a bound.
-_INWARDS = 1e-5
+#: The state moves inwards by so many probes, so that none is clipped at a bound or trips a switch.
+_INWARDS = 10.0
 #: √mass counts as at least this part of the largest, or probes of large cells would round away.
 _LEAST_ROOT = 1e-3
 #: In a linear problem it may be far less, down to where single precision would lose it.
@@ -51,18 +51,24 @@ class Linearised:
         if ready.nonlinear:
             valid = ready.valid_range
             kirchhoff = operator.space.kirchhoff
-            # The probe must stay on a peak of A, which lies inside the bounds already.
-            on_peak = level in kirchhoff.peaks
-            self._level = level if on_peak else level + _INWARDS * (sum(valid) / 2 - level) * 2
             self._root = self._root.clip(_LEAST_ROOT)
-            self._in.owned[:] = self._level
-            self._offset = offset = self._evaluate().copy()
+            self._level = level
             # The sources and the walls move u by about this much in a step.
-            driven = norms.largest(operator.mass, offset) / (rates.largest[case].sum() or np.inf)
+            rate = rates.largest[case].sum() or np.inf
+            driven = norms.largest(operator.mass, self._at_rest()) / rate
             width = max(valid.width, _LEAST_WIDTH * valid.size, _LEAST_WIDTH * driven)
             self._size = max(_PROBE * width, _LEAST_PROBE)
-            if on_peak:
+            if level in kirchhoff.peaks:
+                # The probe must stay on a peak of A, which lies inside the bounds already.
                 self._size = min(self._size, kirchhoff.peak_width / 4)
+            else:
+                upper = level > sum(valid) / 2 or level >= ready.bounds.high
+                self._level += (-_INWARDS if upper else _INWARDS) * self._size
+            self._offset = self._at_rest().copy()
+
+    def _at_rest(self) -> np.ndarray:
+        self._in.owned[:] = self._level
+        return self._evaluate()
 
     def _evaluate(self) -> np.ndarray:
         self._operator.stage(self._out, self._in, self._time, 1.0, keep=0.0)
