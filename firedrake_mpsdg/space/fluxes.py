@@ -8,7 +8,7 @@ import ufl
 from ufl.algorithms.apply_restrictions import apply_restrictions
 
 from .._types import Expr
-from ..pointwise.dependencies import depends_on, derivative, is_linear, is_zero, substitute
+from ..pointwise.dependencies import depends_on, derivative, is_linear, is_zero, nodes, substitute
 from ..problem.conditions import Condition, Neumann, Outflow, Robin
 from ..problem.limits import clip
 from ..problem.problem import ConvectionDiffusionProblem
@@ -134,6 +134,7 @@ class Fluxes:
 
         Among species it is continued beyond them by odd reflection. That is linear in the formula,
         so a sum that the reactions conserve stays conserved, and a fast one keeps its slope.
+        Conditions are decided at the bound: the reflection of a switch would turn the source round.
         """
         companions = self._companions
         if not (companions.nonlinear and self.limits):
@@ -144,6 +145,8 @@ class Fluxes:
         kept = {ufl.grad(one.function): ufl.grad(one.function) for one in companions if one.varies}
         edge = {w: clip(w, ends) for w, ends in limits.items()}
         mirrored = {w: clip(2 * edge[w] - w, ends) for w, ends in limits.items()}
+        tests = [node for node in nodes(expression) if isinstance(node, ufl.classes.Condition)]
+        kept |= {test: ufl.replace(test, kept | edge) for test in tests}
         return 2 * ufl.replace(expression, kept | edge) - ufl.replace(expression, kept | mirrored)
 
     def conormal(self, states: tuple[Expr, Expr], side: str | None) -> Expr:

@@ -1,6 +1,6 @@
 """The sums of species that the reactions conserve, found in exact arithmetic.
 
-The sources are polynomials, or ratios of them, in *atoms*: the unatomss, the user's fields and
+The sources are polynomials, or ratios of them, in *atoms*: the unknowns, the user's fields and
 whatever else is not arithmetic. With random whole numbers for the atoms, a sum of sources that
 vanishes each time vanishes identically.
 """

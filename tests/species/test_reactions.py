@@ -176,6 +176,8 @@ def test_the_product_of_a_sink_that_runs_dry_forms_only_where_there_is_a_supply(
     stepper.run(120.0, progress=False)
     first, second = (report.budget for report in stepper.report)
     assert abs(first.sources + second.sources) < 1e-12 * second.sources
+    # A cell is crossed in a time of 2, and an explicit step is about a tenth of that.
+    assert stepper.report[0].steps < 1000
     # The supply of 1 is used up within 50 of the inlet.
     assert mass(b * fd.conditional(x > 56, 1, 0)) < 1e-3 * mass(b)
     assert mass(b * fd.conditional(x < 2, 1, 0)) == pytest.approx(2 * 0.02 * 119.3, rel=0.01)
