@@ -60,11 +60,12 @@ class Enforcer:
         self._surveyed_size = 0.0
         self._rounding_mass = 0.0
         self._rounding_margin = 0.0
+        self._restored: list[float] = []
 
     def survey(self, state: Field) -> Survey:
         """Collective. Measure `state`, and take its sizes as the scales of rounding."""
         limiter = self._limiter
-        survey = limiter.survey(state)
+        self._survey = survey = limiter.survey(state)
         limiter.set_scales(survey)
         self._surveyed_size = survey.extent.size
         self._rounding_mass = _ROUNDING_MASS * survey.size
@@ -75,10 +76,26 @@ class Enforcer:
 
     def follow(self, state: Field, extent: Limits) -> None:
         """Collective. Measure `state` anew if it has grown or decayed, as from zero it does."""
+        if self._restored:
+            low, high, mass, size, *own = self._restored
+            self._restored = []
+            self._survey = Survey(Limits(low, high), mass, size)
+            self._limiter.set_scales(self._survey)
+            self._surveyed_size, self._rounding_mass, self._rounding_margin = own
         size = max(-extent.low, extent.high)
         if not self._surveyed_size / _RESCALE <= size <= self._surveyed_size * _RESCALE:
             self.survey(state)
             self._surveyed_size = size
+
+    def memory(self) -> list[float]:
+        """The scales of rounding. They decide where a repair ends, so a restart needs the same."""
+        extent, mass, size = self._survey
+        own = self._surveyed_size, self._rounding_mass, self._rounding_margin
+        return self._restored or [*extent, mass, size, *own]
+
+    def restore(self, memory: list[float]) -> None:
+        """Have the next step start with what `memory` gave, if that is anything."""
+        self._restored = memory
 
     def span(self, extent: Limits) -> float:
         """How far u may vary: between the bounds, or else within `extent`. It is never zero."""

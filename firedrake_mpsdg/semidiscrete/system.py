@@ -155,6 +155,7 @@ class System:
             low = max(low, 0.0) if self.cells.min(given) >= 0 else low
             self.policy.take_in(Limits(low, high))
         self._look(t)
+        self.enforcer.restore([])
         self.enforcer.survey(values)
         extent = hull(self.cells, values)
         self._cover(extent)
@@ -332,6 +333,7 @@ class System:
             "states": list(self.valid_range),
             "times": list(self.times),
             "slack": self._slack,
+            "scales": self.enforcer.memory(),
             "space": self.space.memory(),
             "policy": self.policy.memory(ledger.held_back),
         }
@@ -345,6 +347,7 @@ class System:
         values = self._pool.spare()
         values.owned[:] = saved.owned
         self.enforcer.survey(values)
+        self.enforcer.restore(memory.get("scales", []))
         self.valid_range = Limits(*memory["states"])
         self._slack = memory["slack"]
         self._unfit = True

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..bounds.cell_limiter import Survey
 from ..bounds.enforcer import Enforcer, Terms
 from ..bounds.ledger import BLANK, Ledger
 from ..bounds.policy import BoundsPolicy
@@ -21,7 +20,6 @@ class StorageEnforcer(Enforcer):
     ) -> None:
         super().__init__(limiter, policy)
         self._storage_limiter = limiter
-        self._restored: list[float] = []
         self._timed = depends_on(problem.storage, problem.t)
         self._fed = self._timed and (bool(problem.bcs) or not is_zero(problem.source))
 
@@ -44,32 +42,3 @@ class StorageEnforcer(Enforcer):
     def take_in(self, masses: np.ndarray | float) -> None:
         """Have each owned cell gain so much in the next `everywhere`."""
         self._excess.owned[:, 0] = masses
-
-    def survey(self, state: Field) -> Survey:
-        self._survey = super().survey(state)
-        return self._survey
-
-    def memory(self) -> list[float]:
-        """The scales of rounding. A root in b would magnify any change in them at a restart."""
-        extent, mass, size = self._survey
-        return [
-            *extent,
-            mass,
-            size,
-            self._surveyed_size,
-            self._rounding_mass,
-            self._rounding_margin,
-        ]
-
-    def restore(self, memory: list[float]) -> None:
-        """Have the next step start with what `memory` gave, if that is anything."""
-        self._restored = memory
-
-    def follow(self, state: Field, extent: Limits) -> None:
-        if self._restored:
-            low, high, mass, size, *own = self._restored
-            self._restored = []
-            self._survey = Survey(Limits(low, high), mass, size)
-            self._limiter.set_scales(self._survey)
-            self._surveyed_size, self._rounding_mass, self._rounding_margin = own
-        super().follow(state, extent)

@@ -106,7 +106,6 @@ class StorageSystem(System):
         law.slopes.owned[:] = 0
         self._pool.attach(values, t).owned[:] = values.owned
         values.owned[:] = law.evaluate(values.owned, t)[0] if self._kept is None else self._kept
-        self.enforcer.restore([])
         self.enforcer.survey(values)
         if projection and self.limit and self.bounds.holds(projection.values):
             u = self._pool.solution(values).owned
@@ -225,7 +224,6 @@ class StorageSystem(System):
             "stored": state.values,
             "slopes": self._law.slopes,
             "margins": self._margins.memory(),
-            "scales": self.enforcer.memory(),
         }
 
     def restore(self, memory: dict[str, Any], saved: Field, t: float) -> tuple[State, Ledger]:
@@ -250,5 +248,6 @@ class StorageSystem(System):
                 values.owned[:] = b
                 law.slopes.owned[:] = memory["slopes"].owned
         self.enforcer.survey(values)
-        self.enforcer.restore(memory["scales"] if same_law else [])
+        if not same_law:
+            self.enforcer.restore([])
         return state, ledger

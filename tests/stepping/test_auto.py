@@ -163,6 +163,33 @@ def test_a_sink_that_switches_off_gets_no_implicit_steps():
     assert stepper.report.mass == pytest.approx(25.0, rel=5e-3)
 
 
+@pytest.mark.parametrize("switch", [0.0, 0.5])
+def test_a_switch_on_the_first_state_does_not_shorten_the_steps(switch):
+    steps = []
+    for rate in (0.0, 0.02):
+        u = unknown(fd.IntervalMesh(50, 100.0)).assign(switch)
+        sink = fd.conditional(u > switch, -fd.Constant(rate), 0)
+        problem = ConvectionDiffusionProblem(
+            u, diffusivity=1 + u**2, source=sink, bcs=Neumann(0.1, 1)
+        )
+        steps.append(MPSStepper(problem).dt)
+    assert steps[1] == pytest.approx(steps[0], rel=0.05)
+
+
+def test_explicit_steps_after_long_ones_keep_to_the_limit_without_beta1():
+    mesh = fd.UnitSquareMesh(16, 16, quadrilateral=True)
+    u, (x, _) = unknown(mesh), fd.SpatialCoordinate(mesh)
+    diffusivity = fd.as_matrix([[2, 1], [1, 1]])
+    problem = ConvectionDiffusionProblem(u, diffusivity=diffusivity, initial=fd.cos(np.pi * x))
+    stepper = MPSStepper(problem)
+    stepper.run(0.05, progress=False)
+    stepper.advance()
+    assert "chebyshev" in stepper.report.schemes
+    bare = MPSStepper(problem, method=DDG(beta1=0.0))
+    assert stepper.dt == pytest.approx(bare.dt, rel=0.1)
+    assert bare.dt < 0.7 * MPSStepper(problem).dt
+
+
 def test_a_flow_that_is_switched_on_ends_stabilised_steps():
     mesh = fd.PeriodicUnitIntervalMesh(64)
     u, (x,) = unknown(mesh), fd.SpatialCoordinate(mesh)
@@ -263,5 +290,4 @@ def test_a_restart_takes_the_same_steps(tmp_path):
     second = MPSStepper(resumed := layer(saved.mesh), scheme="auto", restart=saved)
     second.run(2.0, progress=False)
     assert len(first.report.schemes) > 1 and second.report.schemes == first.report.schemes
-    # The saved mesh is numbered anew, and the grading amplifies the solver's rounding by 1e5.
-    assert np.allclose(in_space_order(resumed.u), in_space_order(whole.u), rtol=0, atol=1e-10)
+    assert np.allclose(in_space_order(resumed.u), in_space_order(whole.u), rtol=0, atol=1e-12)
