@@ -17,10 +17,12 @@ _WIDTH = 0.07
 _T_END = 0.1
 
 
-def error_after(t_end: float, u: Function, exact: Expr, t: Constant, **coefficients: Expr) -> float:
+def error_after(
+    t_end: float, u: Function, exact: Expr, t: Constant, scheme: str | None = None, **terms: Expr
+) -> float:
     """The L2 error, by a rule that is exact for the square of the error's leading term."""
-    problem = ConvectionDiffusionProblem(u, initial=exact, t=t, **coefficients)
-    MPSStepper(problem).run(t_end)
+    problem = ConvectionDiffusionProblem(u, initial=exact, t=t, **terms)
+    MPSStepper(problem, scheme=scheme).run(t_end)
     degree = 2 * int(np.max(u.ufl_element().degree())) + 3
     return np.sqrt(fd.assemble((u - exact) ** 2 * fd.dx(degree=degree)))
 
@@ -34,12 +36,13 @@ def _gaussian(mesh: Mesh, tensor: np.ndarray, width: float, t: Constant) -> Expr
     return fd.exp(-exponent) / fd.sqrt(np.prod(spreads))
 
 
-def gaussian_error(cell: str, degree: int, size: int) -> float:
-    """The L2 error on `size` squares a side, whole or halved, with the default options."""
+def gaussian_error(cell: str, degree: int, size: int, scheme: str = "ssprk33") -> float:
+    """The L2 error on `size` squares a side, whole or halved."""
     mesh = distorted(size, cell=cell)
     t = fd.Constant(0.0)
     u = fd.Function(fd.FunctionSpace(mesh, "DG" if cell == "triangle" else "DQ", degree))
-    return error_after(_T_END, u, _gaussian(mesh, _TENSOR, _WIDTH, t), t, diffusivity=_TENSOR)
+    exact = _gaussian(mesh, _TENSOR, _WIDTH, t)
+    return error_after(_T_END, u, exact, t, scheme, diffusivity=_TENSOR)
 
 
 def main(quick: bool = False) -> None:

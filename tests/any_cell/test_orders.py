@@ -8,6 +8,10 @@ from support import order, unknown
 from benchmarks.orders import error_after, gaussian_error
 from demos.meshes import distorted
 
+#: The default would take the first on a coarse mesh and the second on a fine one. The second drops
+#: β1, which changes the error's constant, and so would show in an order from two meshes.
+each_scheme = pytest.mark.parametrize("scheme", ["ssprk33", "auto"])
+
 
 @pytest.mark.parametrize(
     ("cell", "degree", "sizes", "prototypes"),
@@ -22,16 +26,18 @@ from demos.meshes import distorted
         ("quadrilateral", 4, (24, 12), 1.0e-6),
     ],
 )
-def test_a_narrow_gaussian_on_distorted_cells(cell, degree, sizes, prototypes):
+@each_scheme
+def test_a_narrow_gaussian_on_distorted_cells(cell, degree, sizes, prototypes, scheme):
     """`prototypes` is the error that a separate code had on the first mesh."""
-    errors = [gaussian_error(cell, degree, size) for size in sizes]
+    errors = [gaussian_error(cell, degree, size, scheme) for size in sizes]
     assert errors[0] < 1.5 * prototypes
     assert order(sizes, errors) > degree + 0.75
 
 
 @pytest.mark.parametrize("cell", ["tetrahedron", "prism", "hexahedron"])
 @pytest.mark.parametrize(("degree", "sizes"), [(1, [6, 12]), (2, [4, 8]), (3, [4, 7])])
-def test_a_wide_gaussian_in_three_dimensions(cell, degree, sizes):
+@each_scheme
+def test_a_wide_gaussian_in_three_dimensions(cell, degree, sizes, scheme):
     """It is centred on a corner. Its mirror images make it exact between closed walls."""
     rates, width, errors = [1.0, 2.0, 0.5], 0.35, []
     for size in sizes:
@@ -41,7 +47,7 @@ def test_a_wide_gaussian_in_three_dimensions(cell, degree, sizes):
             images = [fd.exp(-((x - centre) ** 2) / (2 * variance)) for centre in (-2, 0, 2)]
             exact *= sum(images) * width / fd.sqrt(variance)
         u = unknown(mesh, degree)
-        errors.append(error_after(0.01, u, exact, t, diffusivity=np.diag(rates)))
+        errors.append(error_after(0.01, u, exact, t, scheme, diffusivity=np.diag(rates)))
     assert order(sizes, errors) > degree + 0.75
 
 
