@@ -20,17 +20,18 @@ def test_the_tables_are_printed(capsys):
 
 
 @pytest.mark.parametrize(
-    ("module", "peer"),
+    ("module", "peer", "steps"),
     [
-        *(("peers", peer) for peer in ("fipy_volumes", "irksome_bounded", "limited_dg1")),
-        ("ngsolve_peer", "ngsolve_continuous"),
+        *(("peers", peer, 4) for peer in ("fipy_volumes", "irksome_bounded", "limited_dg1")),
+        # Its steps are linear, so the front must move by less than a node in each.
+        ("ngsolve_peer", "ngsolve_continuous", 32),
     ],
 )
-def test_each_peer_converges_to_the_porous_front(module, peer):
+def test_each_peer_converges_to_the_porous_front(module, peer, steps):
     """In a process of its own, since Irksome must be imported before any form is compiled."""
     script = (
         f"from benchmarks.{module} import {peer} as peer; from benchmarks.problems import POROUS; "
-        "print(*(peer(POROUS, cells, 4).error for cells in (10, 24)))"
+        f"print(*(peer(POROUS, cells, {steps}).error for cells in (10, 24)))"
     )
     output = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
     coarse, fine = map(float, output.splitlines()[-1].split())
