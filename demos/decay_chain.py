@@ -57,7 +57,7 @@ def darcy_flux(mesh: Any) -> Any:
     return flux.assign(flux * DISCHARGE / fd.assemble(fd.dot(flux, n) * fd.ds(RING)))
 
 
-def run(rings: int = 24, days: float = 20.0) -> MPSStepper:
+def run(rings: int = 18, days: float = 20.0) -> MPSStepper:
     mesh = aquifer_mesh(rings)
     q, n, t = darcy_flux(mesh), fd.FacetNormal(mesh), fd.Constant(0.0)
     space = fd.FunctionSpace(mesh, "DG", 2)
