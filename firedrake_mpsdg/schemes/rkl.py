@@ -20,7 +20,7 @@ from ..problem.limits import Limits
 from ..semidiscrete.failures import NotFinite, Refused
 from ..semidiscrete.ready import Ready
 from ..semidiscrete.stiffness import Rates
-from ..space.ddg import DDG, DEFAULT_METHOD
+from ..space.ddg import DDG, DEFAULT_METHOD, is_symmetric
 from ..species.balance import close_budget
 from ..species.mixture import Mixture
 from ..species.ready import JointReady
@@ -65,11 +65,6 @@ class Recurrence(NamedTuple):
     times: np.ndarray
     weights: np.ndarray
     error: dict[int, float]
-
-
-def is_symmetric(method: DDG) -> bool:
-    """Whether the method's diffusion has a real spectrum."""
-    return method.beta1 == 0 and method.correction
 
 
 def euler_step(limit: JointLimit) -> float:

@@ -104,6 +104,11 @@ class DDG:
         return element.rule if self.quadrature == "gauss" else element.lobatto(self.lobatto_points)
 
 
+def is_symmetric(method: DDG) -> bool:
+    """Whether the method's diffusion has a real spectrum."""
+    return method.beta1 == 0 and method.correction
+
+
 def checked_gamma(gamma: float | None) -> float | None:
     if gamma is not None and not -1 < real("gamma", gamma) < 1:
         raise InputError(f"gamma is {gamma}; give a number between -1 and 1, or None.")

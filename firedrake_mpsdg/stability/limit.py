@@ -10,6 +10,7 @@ from ..mesh.cells import Field
 from ..semidiscrete.ready import Ready
 from ..semidiscrete.stiffness import CONVECTION, DIFFUSION, Rates
 from ..semidiscrete.system import System
+from ..space.ddg import is_symmetric
 from . import spectrum
 from .linearised import Linearised
 from .penalty_check import check_penalty
@@ -56,9 +57,7 @@ class StabilityLimit:
         self._system = system
         self._cells = system.cells
         self._tableau = tableau
-        large = self._cells.sum(self._cells.count) * self._cells.nodes >= _MANY_UNKNOWNS
-        # With a tensor, the modes that set the limit are often complex.
-        self._try_real = large and not system.problem.diffusivity.ufl_shape
+        self._large = self._cells.sum(self._cells.count) * self._cells.nodes >= _MANY_UNKNOWNS
         self.step = np.inf
         self._version = -1
         self._penalty_checked = False
@@ -136,12 +135,16 @@ class StabilityLimit:
 
     @logged("MPSStability")
     def _measure(self, ready: Ready, rates: Rates, chosen: list[int], tolerance: float) -> None:
+        system = self._system
+        # With a tensor and β1, the modes that set the limit are often complex.
+        real = is_symmetric(system.method) or not system.problem.diffusivity.ufl_shape
         steps = []
         for case in chosen:
             jacobian = Linearised(ready, rates, case)
-            search = jacobian, jacobian.start(), self._cells.sum, self._tableau, tolerance
+            search = jacobian, jacobian.start, self._cells.sum, self._tableau, tolerance
             local = rates.largest[case]
-            quick = self._try_real and local[CONVECTION] <= _SLIGHT_CONVECTION * local[DIFFUSION]
+            slight = local[CONVECTION] <= _SLIGHT_CONVECTION * local[DIFFUSION]
+            quick = self._large and real and slight
             step = (quick and spectrum.step_if_real(*search)) or spectrum.stable_step(*search)
             if np.isnan(step):
                 raise ready.not_finite(rates.cases[case][1])

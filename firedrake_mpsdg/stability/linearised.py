@@ -64,7 +64,8 @@ class Linearised:
             else:
                 upper = level > sum(valid) / 2 or level >= ready.bounds.high
                 self._level += (-_INWARDS if upper else _INWARDS) * self._size
-            self._offset = self._at_rest().copy()
+            offset = self._at_rest()
+            self._offset = offset.copy() if offset.any() else 0.0
 
     def _at_rest(self) -> np.ndarray:
         self._in.owned[:] = self._level
@@ -77,13 +78,14 @@ class Linearised:
         return self._out.owned.ravel()
 
     def __call__(self, vector: np.ndarray) -> np.ndarray:
-        """Collective."""
+        """Collective. The result holds until the next call."""
         values = np.divide(vector, self._root, out=self._in.owned.ravel(), dtype=float)
         top = self._cells.max([values.max(initial=0), -values.min(initial=0)]) or 1
         values /= top
         values *= self._size
         values += self._level
-        result = self._evaluate() - self._offset
+        result = self._evaluate()
+        result -= self._offset
         result /= self._size
         result *= top
         result *= self._root
@@ -97,14 +99,13 @@ class Linearised:
 def noise(cells: Cells) -> np.ndarray:
     """Collective. Noise that depends on each node's position alone, not on the partition."""
     sampler = Sampler(cells, [fd.SpatialCoordinate(cells.mesh)], cells.element.nodes)
-    centres = cells.shapes.centres(np.arange(cells.count))
-    low = np.array([cells.min(x) for x in centres.T])
-    high = np.array([cells.max(x) for x in centres.T])
+    vertices = cells.mesh.coordinates.dat.data_ro.reshape(-1, cells.shapes.dim)
+    low = np.array([cells.min(x) for x in vertices.T])
+    high = np.array([cells.max(x) for x in vertices.T])
     scale = _WAVE_NUMBERS[: len(low)] / np.where(high > low, high - low, 1)
-    phases = [
-        np.tensordot(scale, x - low[:, None, None], 1)
-        for _, (x,) in sampler.chunks(cells.volumes())
-    ]
-    phase = np.concatenate(phases)
-    # A plain sine would be one mode on a uniform mesh. Modulating it brings in all the others.
-    return np.sin(phase + 3e2 * np.sin(phase / 7)).astype(np.float32)
+    values = np.empty((cells.count, cells.nodes), dtype=np.float32)
+    for rows, (x,) in sampler.chunks(cells.volumes()):
+        phase = np.tensordot(scale, x - low[:, None, None], 1)
+        # A plain sine would be one mode on a uniform mesh. Modulating it brings in all the others.
+        values[rows] = np.sin(phase + 3e2 * np.sin(phase / 7))
+    return values

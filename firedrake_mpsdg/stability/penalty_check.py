@@ -27,7 +27,7 @@ def check_penalty(ready: Ready, rates: Rates) -> None:
     case = int(np.argmax(rates.largest[:, DIFFUSION]))
     local = rates.largest[case]
     jacobian = Linearised(ready, rates, case)
-    start = jacobian.start()
+    start = jacobian.start
     limit = spectrum.stable_step(jacobian, start, total, tableau)
     dt = _MARGIN * min(limit, _LONGEST / local.sum())
     physical = _BY_CONVECTION * local[CONVECTION] + _BY_REACTION * local[REACTION]

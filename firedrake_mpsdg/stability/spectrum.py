@@ -8,14 +8,15 @@ import numpy as np
 
 from .tableaux import Tableau
 
+#: The operator. Its result may be overwritten, and holds only until the next call.
 Apply = Callable[[np.ndarray], np.ndarray]
+#: Makes the first vector. Keeping that through a search would add to the peak of memory.
+Start = Callable[[], np.ndarray]
 #: Sums an array over the ranks that share the vectors.
 Total = Callable[[Any], Any]
 
 #: The size of the Krylov space. Filtering leaves few modes, so a small one resolves them.
 _BASIS = 6
-#: Vectors are combined so many entries at a time, which spares memory and stays in the cache.
-_CHUNK = 16384
 #: Arnoldi's method stops at a new direction this small a part of its column: the basis is stored in
 #: single precision, so that direction would be mostly rounding.
 _BREAKDOWN = 1e-4
@@ -64,15 +65,18 @@ def _arnoldi(apply: Apply, start: np.ndarray, total: Total) -> tuple[np.ndarray,
     basis = np.empty((_BASIS + 1, len(start)), dtype=np.float32)
     hessenberg = np.zeros((_BASIS + 1, _BASIS))
     basis[0] = _normalised(start.astype(float), total)[0]
-    parts = [slice(first, first + _CHUNK) for first in range(0, len(start), _CHUNK)]
     for k in range(_BASIS):
-        vector = np.asarray(apply(basis[k]), dtype=float)
-        for j in range(k + 1):
-            hessenberg[j, k] = total(sum(basis[j, part] @ vector[part] for part in parts))
-            for part in parts:
-                vector[part] -= hessenberg[j, k] * basis[j, part]
-        basis[k + 1], hessenberg[k + 1, k] = _normalised(vector, total)
-        del vector
+        # With a norm of 1 it fits into single precision, in which the rest is much faster.
+        basis[k + 1], size = _normalised(apply(basis[k]), total)
+        known, vector = basis[: k + 1], basis[k + 1]
+        # The second round takes out what rounding has left of the first.
+        for _ in range(2):
+            overlaps = total((known @ vector).astype(float))
+            vector -= overlaps.astype(np.float32) @ known
+            hessenberg[: k + 1, k] += size * overlaps
+        rest = math.sqrt(total(float(np.einsum("i,i->", vector, vector, dtype=float))))
+        vector /= rest or 1
+        hessenberg[k + 1, k] = size * rest
         if not hessenberg[k + 1, k] > _BREAKDOWN * abs(hessenberg[: k + 1, k]).max():
             break
     return basis[: k + 2], hessenberg[: k + 2, : k + 1]
@@ -118,8 +122,7 @@ def take_step(apply: Apply, vector: np.ndarray, dt: float, tableau: Tableau) -> 
     states = {0: vector}
     wanted = {j for _, others in tableau.stages for j in others}
     for k, (factor, others) in enumerate(tableau.stages, start=1):
-        result = apply(vector) if factor else np.zeros_like(vector)
-        result *= factor * dt
+        result = factor * dt * apply(vector) if factor else np.zeros_like(vector)
         result += (1 - sum(others.values())) * vector
         for j, weight in others.items():
             result += weight * states[j]
@@ -130,7 +133,7 @@ def take_step(apply: Apply, vector: np.ndarray, dt: float, tableau: Tableau) -> 
 
 
 def stable_step(
-    apply: Apply, start: np.ndarray, total: Total, tableau: Tableau, tolerance: float = 5e-3
+    apply: Apply, start: Start, total: Total, tableau: Tableau, tolerance: float = 5e-3
 ) -> float:
     """The largest stable step, to about `tolerance` times two.
 
@@ -143,7 +146,7 @@ def stable_step(
     """
 
     def search(steps_between: int, most_estimates: float) -> list[float]:
-        vector = start
+        vector = start()
         found: list[float] = []
         while True:
             basis, hessenberg = _arnoldi(apply, vector, total)
@@ -171,14 +174,14 @@ def stable_step(
 
 
 def step_if_real(
-    apply: Apply, start: np.ndarray, total: Total, tableau: Tableau, tolerance: float
+    apply: Apply, start: Start, total: Total, tableau: Tableau, tolerance: float
 ) -> float | None:
     """`stable_step` for a spectrum along the negative real axis; None for any other.
 
     Chebyshev's polynomial brings out the outermost faster than steps do. It needs no evaluation of
     its own either, since its image lies in the last Krylov space. That saves half.
     """
-    vector = start
+    vector = start()
     found: list[float] = []
     radius = 0.0
     while len(found) < _EFFORT / tolerance:
@@ -202,10 +205,10 @@ def step_if_real(
 
 
 def growth_rate(
-    apply: Apply, start: np.ndarray, total: Total, dt: float, tableau: Tableau
+    apply: Apply, start: Start, total: Total, dt: float, tableau: Tableau
 ) -> float:
     """The rate at which the norm grows after some hundred stable steps."""
-    vector = start
+    vector = start()
     logs = []
     for _ in range(_GROWTH_STEPS):
         vector, norm = _normalised(take_step(apply, vector, dt, tableau), total)

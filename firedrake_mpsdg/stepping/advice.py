@@ -7,9 +7,10 @@ from ..pointwise.dependencies import depends_on, derivative, is_zero
 from ..problem.conditions import Neumann
 from ..problem.problem import ConvectionDiffusionProblem
 from ..schemes.explicit import Explicit
-from ..schemes.rkl import RKL2, is_symmetric
+from ..schemes.rkl import RKL2
 from ..semidiscrete.stiffness import CONVECTION
 from ..semidiscrete.system import System
+from ..space.ddg import is_symmetric
 from ..stability.rough_steps import rough_steps
 from .candidates import suits_newton
 from .choice import Occasion

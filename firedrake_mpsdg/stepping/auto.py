@@ -17,6 +17,7 @@ from ..schemes.base import SchemeOptions, Tolerance
 from ..schemes.explicit import Explicit
 from ..semidiscrete.failures import Unsuited
 from ..semidiscrete.norms import relative_change
+from ..space.ddg import is_symmetric
 from ..species.mixture import Mixture
 from ..species.values import Ledgers, States
 from ..stability.rounding import on_grid
@@ -183,7 +184,7 @@ class Auto(Choice):
     def _outlook(self, state: States | None = None) -> Outlook:
         """Without a state it has no tolerance, which the cost of a step does not need."""
         euler = on_grid(rkl.euler_step(self._explicit.limit), _PER_OCTAVE)
-        if not rkl.is_symmetric(self._mixture.systems[0].method):
+        if not is_symmetric(self._mixture.systems[0].method):
             euler *= _WITHOUT_BETA1
         rtol = self._tolerance.rtol
         if state and self._accuracy:

@@ -14,6 +14,7 @@ from ..schemes import chebyshev, imex, rkl
 from ..schemes.base import Scheme, SchemeOptions
 from ..schemes.implicit import Implicit
 from ..semidiscrete.stiffness import CONVECTION, DIFFUSION
+from ..space.ddg import is_symmetric
 from ..species.mixture import Mixture
 from ..stability.joint import JointLimit
 from .controllers.base import TimeController
@@ -199,7 +200,7 @@ class Stabilised(Candidate):
     def applies(self) -> bool:
         mixture = self._mixture
         undamped = any(_flows(one) and is_zero(one.diffusivity) for one in mixture.problems)
-        return rkl.is_symmetric(rkl.RKL2.suited(mixture.systems[0].method)) and not undamped
+        return is_symmetric(rkl.RKL2.suited(mixture.systems[0].method)) and not undamped
 
     def _make(self) -> Scheme:
         return rkl.RKL2(self._mixture, self._options, self._limit)
