@@ -16,6 +16,8 @@ _DIGITS = 12
 _MOST_HALVINGS = 120
 #: After a step of this part of the level, Newton's method has all those digits.
 _NEWTON_EXACT = 1e-7
+#: Newton's step overshoots by about its square over the level. It is cut by so many times that.
+_SHORT = 2.0
 #: The tolerance grows with the level. If it has gained this part of the push, the push is not gone.
 _MASKED = 1e-3
 
@@ -56,17 +58,30 @@ def tightest_level(push: Push, start: float, sign: int, size: float, times: Arra
 
     # On a rate that is not linear, the last step may have gone too far.
     accuracy = 10.0 ** -(_DIGITS + 1)
+    trusted = True
     for _ in range(0 if push.linear else _MOST_HALVINGS):
-        if abs(level - driven) <= accuracy * abs(level):
+        gap = abs(level - driven)
+        if gap <= accuracy * abs(level):
             break
-        middle = (driven + level) / 2
+        ahead = min(pushing.distance, gap)
+        exact = trusted and pushing.distance <= min(_NEWTON_EXACT * abs(level), gap)
+        if not trusted or ahead == 0:
+            ahead = gap / 2
+        elif not exact:
+            # Only a level that is driven has a Newton step, so this stops short of the root.
+            ahead *= 1 - _SHORT * ahead / max(abs(level), 2 * _SHORT * ahead)
+        middle = driven + sign * ahead
         between = look(middle)
         if between.drives:
+            trusted = not trusted or between.distance < pushing.distance / 4
             driven = middle
             pushing = between
         else:
+            trusted = False
             level = middle
             found = between
+            if exact:
+                break
     if pushing.distance <= _NEWTON_EXACT * abs(level):
         # Halving has found where the push comes within the tolerance. It vanishes a little beyond.
         level = sign * max(sign * level, sign * driven + pushing.distance)

@@ -256,6 +256,7 @@ class Push:
         flux: float,
     ) -> tuple[tuple[float, float], float, bool]:
         """Collective. On this rank: an excess and a distance, the largest push, and any NaN."""
+        cells = self._cells
         sites = samplers.both_ways.enough(term.distinct)
         if term not in self._scales:
             self._scales[term] = self._scales_of(term.distinct)
@@ -274,6 +275,8 @@ class Push:
             )
         size = max(np.fmax.reduce(way, initial=0) for way in ways)
         worst = (-np.inf, 0.0)
+        if not cells.any(undefined or (excess[chosen] > 0).any()):
+            return worst, size, undefined
         for rows, (rate, slope) in samplers.with_slope.chunks(sites[chosen], level, times):
             if not rate.size:
                 continue

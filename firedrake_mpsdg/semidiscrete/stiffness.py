@@ -59,6 +59,8 @@ class Stiffness:
     ----------
     nonlinear, changes_in_time
         Whether the Jacobian depends on u, and on t.
+    coupling_changes
+        Whether its part for other species depends on t.
     inputs
         The user's `Function`s and `Constant`s on which it depends.
     """
@@ -86,12 +88,14 @@ class Stiffness:
         self.nonlinear = companions.nonlinear or any(depends_on(part, u) for part in every)
         self._own_inputs = inputs(*every)
         # The slopes in other species belong to the Jacobian too.
-        every += [
+        coupling = [
             part if one.varies else derivative(part, one.function)
             for one in companions
             for part in problem.expressions
             if depends_on(part, one.function)
         ]
+        every += coupling
+        self.coupling_changes = any(depends_on(part, problem.t) for part in [*coupling, weight])
         self.changes_in_time = any(depends_on(part, problem.t) for part in every)
         self.inputs = inputs(*every, besides=(u, problem.t))
         scaled = [part / weight for part in self._parts]

@@ -1,5 +1,6 @@
 """The stability limit of all species together."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -56,7 +57,8 @@ class JointLimit:
         moved = any([part.update(one, precise) for part, one in pairs])  # noqa: C419
         if self._mixture.cyclic:
             ranges = [one.valid_range for one in ready.species]
-            key = ranges, self._mixture.assignments, self._mixture.times
+            timed = any(system.stiffness.coupling_changes for system in self._mixture.systems)
+            key = ranges, self._mixture.assignments, timed and self._mixture.times
             if key != self._coupling_for:
                 self._coupling = np.max([self._probed(ready, part) for part in _LEVELS], axis=0)
                 self._coupling_for = key
@@ -69,6 +71,11 @@ class JointLimit:
             self.largest[:, REACTION] += PER_EIGENVALUE * reacting
             if fastest:
                 self.step = 1 / (1 / self.step + fastest / self._radius())
+
+    @functools.cached_property
+    def _noise(self) -> np.ndarray:
+        """Collective."""
+        return abs(noise(self._mixture.cells))
 
     def _radius(self) -> float:
         """How far the scheme is stable, for modes that decay or swing."""
@@ -92,7 +99,7 @@ class JointLimit:
 
         probe.assign(np.array(levels))
         offset = slopes()
-        shapes = abs(noise(mixture.cells)).astype(float), np.ones(1)
+        shapes = self._noise.astype(float), np.ones(1)
         sizes = mixture.largest(offset)
         # Each species moves by about this much in a step. A probe must stand out from that.
         own = min(limit.step for limit in self.parts)

@@ -204,9 +204,7 @@ def step_if_real(
     return None
 
 
-def growth_rate(
-    apply: Apply, start: Start, total: Total, dt: float, tableau: Tableau
-) -> float:
+def growth_rate(apply: Apply, start: Start, total: Total, dt: float, tableau: Tableau) -> float:
     """The rate at which the norm grows after some hundred stable steps."""
     vector = start()
     logs = []

@@ -80,8 +80,7 @@ class Auto(Choice):
         self._tolerance = given = tolerance or Tolerance()
         self._accuracy = accuracy = None if tolerance else MeshAccuracy(mixture)
         prices = prices_for(mixture)
-        # A step's own work is about one stage.
-        self._explicit_cost = prices.stage * (len(explicit.tableau.stages) + 1)
+        self._explicit_cost = prices.stage * len(explicit.tableau.stages) + prices.short_step
         control = functools.partial(ByError, mixture, tolerance=given, accuracy=accuracy)
         every = (kind(mixture, prices, options, explicit.limit, control) for kind in CANDIDATES)
         self._candidates = {one.name: one for one in every if one.applies()}

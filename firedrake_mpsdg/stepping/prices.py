@@ -17,6 +17,10 @@ _IF_NONLINEAR = 1.6
 #: Estimating the error and enforcing the bounds after a long step: for each unknown, and at least.
 _LONG_STEP = 100.0
 _LONG_CALLS = 7e5
+#: Following data in t costs any step this much for the bounds, and as much again for the stiffness:
+#: in stages, and in Python's part.
+_LOOK = 1.0
+_LOOK_CALLS = 7e5
 #: Python's and PETSc's part of a linear solve.
 _SOLVE_CALLS = 4e5
 #: A probe of the Jacobian costs so many stages, and each entry of a row takes so many probes.
@@ -34,9 +38,13 @@ SOLVES_A_MATRIX = {False: 60, True: 20}
 
 
 class Prices(NamedTuple):
-    """The cost of each part. `solver` is the cheaper preconditioner, "lu" or "mg"."""
+    """The cost of each part. `solver` is the cheaper preconditioner, "lu" or "mg".
+
+    `short_step` and `long_step` are what an explicit step and any other cost besides their stages.
+    """
 
     stage: float
+    short_step: float
     long_step: float
     jacobian: float
     matrix: float
@@ -68,9 +76,14 @@ def prices_for(mixture: Mixture, local: bool = False) -> Prices:
     if local:
         probes = block = species * cells.nodes
         matrix, solve = (price * block * unknowns for price in _BLOCKS)
+    looks = sum(
+        one.policy.changes_in_time + one.stiffness.changes_in_time for one in mixture.systems
+    )
+    following = looks * (_LOOK_CALLS + _LOOK * sweep / species)
     return Prices(
         stage=stage,
-        long_step=species * _LONG_CALLS + _LONG_STEP * unknowns,
+        short_step=following + stage,
+        long_step=following + species * _LONG_CALLS + _LONG_STEP * unknowns,
         jacobian=_PROBE * probes * stage,
         matrix=matrix,
         solve=_SOLVE_CALLS + solve + 2 * stage,
