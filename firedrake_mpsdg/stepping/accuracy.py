@@ -33,6 +33,25 @@ _GONE = 100.0
 _STIRRED = 1e-10
 #: Tolerances are rounded to this grid, so that the partition does not show in them.
 _PER_OCTAVE = 4
+#: Explicit steps that a reaction sets leave about this relative error, which goes as their cube.
+#: They are the second number times the time in which it changes u.
+_REACTION_ERROR = 1e-4
+_REACTION_PART = 0.1
+#: Those that data in t set leave this, which goes as their fourth power, as in Simpson's rule.
+_DATA_ERROR = 1e-5
+
+
+def explicit_step(rtol: float, time_scale: float, reaction: float, pace: float) -> float:
+    """The longest step of SSP(3,3) that meets `rtol`, for a u that changes in `time_scale`.
+
+    `reaction` and `pace` are the steps that the reactions and the data in t set by themselves.
+    """
+    step = pace * (rtol / _DATA_ERROR) ** (1 / 4)
+    if reaction == math.inf:
+        return step
+    # If u changes more slowly than the reaction could change it, only a part of it reacts.
+    slower = max(_REACTION_PART * time_scale / reaction, 1.0)
+    return min(step, reaction * (slower * rtol / _REACTION_ERROR) ** (1 / 3))
 
 
 class MeshAccuracy:

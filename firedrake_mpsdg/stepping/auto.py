@@ -21,7 +21,7 @@ from ..space.ddg import is_symmetric
 from ..species.mixture import Mixture
 from ..species.values import Ledgers, States
 from ..stability.rounding import on_grid
-from .accuracy import MeshAccuracy
+from .accuracy import MeshAccuracy, explicit_step
 from .candidates import CANDIDATES, TRIAL_STEPS, Candidate, Outlook, Stabilised
 from .choice import Choice, Occasion
 from .controllers.base import REVIEW
@@ -53,8 +53,8 @@ _FADED = 1e-3
 _PER_OCTAVE = 4
 #: The attributes of `Auto` that a restart needs.
 _COURSE = (
-    *("cost", "streak", "due", "time_scale", "peaks"),
-    *("last_step", "end", "interval", "pace", "free"),
+    *("cost", "streak", "due", "time_scale", "rtol", "peaks"),
+    *("last_step", "end", "interval", "pace", "fading", "free"),
 )
 
 
@@ -90,15 +90,18 @@ class Auto(Choice):
         self._cost = 0.0
         self._streak = 0
         self._due = 0
-        # As in `Outlook`, or 0 before any step; the largest size that each species has had; and the
-        # length of the last step.
+        # Two as in `Outlook`, with a time scale of 0 before any step; the largest size that each
+        # species has had; and the length of the last step.
         self._time_scale = [0.0] * len(mixture)
+        self._rtol = [math.inf] * len(mixture)
         self._peaks = [0.0] * len(mixture)
         self._last_step = 0.0
         # The end of the present stretch, its whole length, and the longest step that follows data.
         self._end = -math.inf
         self._interval = math.inf
         self._pace = math.inf
+        # Whether a species is dying away so fast that the way there will not be seen.
+        self._fading = False
         # The end of the last run in which the scheme was free to change.
         self._free = -math.inf
 
@@ -137,6 +140,7 @@ class Auto(Choice):
             self._end = occasion.end
             self._interval = occasion.end - state.t
         if not self.may_change(state, occasion, proven):
+            self._rtol = [math.inf] * len(state)
             self._turn_explicit(state, ledger)
             return
         self._free = occasion.horizon
@@ -147,10 +151,24 @@ class Auto(Choice):
         if self._streak >= self._due and not (growing and self._streak < _MOST_TRIAL_STEPS):
             self._compare(state, ledger)
 
+    def begin(self, state: States, stretch: Stretch) -> None:
+        if not self._present and stretch.longest < math.inf:
+            longest = min(stretch.longest, self._accurate_step(stretch.longest))
+            stretch = stretch._replace(longest=longest)
+        super().begin(state, stretch)
+
+    def _accurate_step(self, pace: float) -> float:
+        """The longest explicit step that meets the tolerance. `pace` is that which follows data."""
+        reaction = math.inf if self._fading else self._by_stability.reaction_step
+        pace = pace if self._mixture.depends_on_time else math.inf
+        each = zip(self._rtol, self._time_scale, strict=True)
+        return min(explicit_step(rtol, time_scale, reaction, pace) for rtol, time_scale in each)
+
     def _compare(self, state: States, ledger: Ledgers) -> None:
         """Turn to the scheme with the least cost for a unit of time, if that gains enough."""
         present, outlook = self._present, self._outlook(state)
-        dt = self._by_stability.dt
+        self._rtol = np.broadcast_to(outlook.rtol, len(state)).tolist()
+        dt = min(self._by_stability.dt, self._accurate_step(self._pace))
         if present:
             # While others step, the explicit controller does not follow the stiffness.
             dt = min(dt, 2 * outlook.euler)
@@ -232,6 +250,9 @@ class Auto(Choice):
         self._cost += present.book(self._outlook(), dt) if present else self._explicit_cost
         if self._streak >= self._due and self._free == self._occasion.horizon:
             self._measure_pace(start.values.owned, end.values.owned, dt)
+            if self._accuracy and self._by_stability.reaction_step < math.inf:
+                gone = self._accuracy.fading(start, end, self._end, np.array(self._peaks))
+                self._fading = bool(gone.any())
 
     def _measure_pace(self, before: np.ndarray, after: np.ndarray, dt: float) -> None:
         mixture = self._mixture

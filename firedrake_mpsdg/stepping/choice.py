@@ -64,6 +64,10 @@ class Choice:
     def choose(self, state: States, ledger: Ledgers, occasion: Occasion, proven: bool) -> None:
         """`proven` says whether a theorem has covered every step so far."""
 
+    def begin(self, state: States, stretch: Stretch) -> None:
+        """Start the next step of the scheme that is chosen."""
+        self.controller.begin(state, stretch)
+
     def may_change(self, state: States, occasion: Occasion, proven: bool) -> bool:
         """Whether another scheme may take over, in a run from `state`."""
         return False

@@ -144,7 +144,7 @@ class Evolution:
                 one.system.enforcer.follow(one.state.values, one.state.extent)
             while True:
                 stretch = self._stretch(occasion)
-                choice.controller.begin(start, stretch)
+                choice.begin(start, stretch)
                 try:
                     end, gained = advance(mixture, choice.scheme, choice.controller, start, ledger)
                     break

@@ -41,6 +41,19 @@ def pressing(u, x, t):
     return ConvectionDiffusionProblem(u, diffusivity=u, source=source, t=t, initial=exact), exact
 
 
+def growing(u, x, t):
+    """Nothing is stiff here or in the next, so stability would allow any step."""
+    start = 0.3 + 0.2 * fd.cos(np.pi * x)
+    exact = start / (start + (1 - start) * fd.exp(-50 * t))
+    return ConvectionDiffusionProblem(u, source=50 * u * (1 - u), t=t, initial=exact), exact
+
+
+def shaken(u, x, t):
+    exact = fd.sin(150 * t) * fd.cos(np.pi * x)
+    source = 150 * fd.cos(150 * t) * fd.cos(np.pi * x)
+    return ConvectionDiffusionProblem(u, source=source, t=t, initial=exact), exact
+
+
 def layer(mesh):
     """A flow into a wall, whose cells are graded by 1e5."""
     u = unknown(mesh)
@@ -73,6 +86,8 @@ def test_the_estimate_of_the_mesh_error_is_near_that_of_a_projection(degree):
         (cooling, 2, (20, 80, 320)),
         (cooling, 4, (4, 8, 16)),
         (heated_wall, 2, (10, 20, 40)),
+        (growing, 2, (40, 160, 640)),
+        (shaken, 2, (40, 160, 640)),
         (heated_wall, 1, (20, 40, 80)),
         (pressing, 2, (10, 20, 40)),
     ],
@@ -84,7 +99,7 @@ def test_a_convergence_study_shows_the_full_order(make, degree, sizes):
         stepper = MPSStepper(problem, scheme="auto")
         stepper.run(0.2, progress=False)
         errors.append(l2_error(problem.u, exact))
-    assert stepper.report.scheme != "ssprk33"
+    assert (stepper.report.scheme == "ssprk33") == (make in (growing, shaken))
     assert order(sizes, errors) > degree + 0.9
 
 

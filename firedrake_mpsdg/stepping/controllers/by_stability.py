@@ -158,11 +158,16 @@ class ByStability(TimeController):
     def _proven_step(self) -> float:
         return min(proof.largest_step for proof in self._proofs)
 
+    @property
+    def reaction_step(self) -> float:
+        """The longest step that follows the source's own pace."""
+        rate = self._scheme.limit.largest[:, REACTION].max()
+        return _OF_REACTION / rate if rate else math.inf
+
     def _chosen(self, ready: JointReady) -> float:
         stable = self._scheme.stable_step(ready, 0.0)
         rates = self._scheme.limit.largest
-        reaction = rates[:, REACTION].max()
-        accurate = _OF_REACTION / reaction if reaction else math.inf
+        accurate = self.reaction_step
         if self._for_order < 1 and (convection := rates[:, CONVECTION].max()):
             # This would be the limit if there were nothing but convection.
             alone = stable * rates.sum(axis=1).max() / convection
