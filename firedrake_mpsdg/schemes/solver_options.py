@@ -128,6 +128,12 @@ def solver_options(
     return options
 
 
+def takes_whole_updates(chosen: Mapping[str, Any]) -> bool:
+    """Whether Newton's method is the plain one."""
+    plain = chosen["snes_type"] == "newtonls" and chosen.get("snes_linesearch_type") == "basic"
+    return plain and "snes_linesearch_damping" not in chosen
+
+
 def _check_preconditioner(chosen: Mapping[str, Any]) -> None:
     """Refuse solvers that need a symmetric matrix or a bilinear form."""
     if chosen["pc_type"] == "cholesky" or chosen.get("ksp_type") == "cg":

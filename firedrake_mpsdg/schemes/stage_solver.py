@@ -17,7 +17,7 @@ from ..species.mixture import Mixture
 from ..species.ready import JointReady
 from ..species.values import Fields, joined, parted
 from .jacobian import USUAL_PROBE, Jacobian, by_cell
-from .solver_options import coarse_interpolation, solver_options
+from .solver_options import coarse_interpolation, solver_options, takes_whole_updates
 
 _REASON = PETSc.SNES.ConvergedReason
 #: The Jacobian is kept while each Newton update is at most this part of the one before.
@@ -28,6 +28,8 @@ _FIRST_RATE = 0.5
 _SLOWEST = 0.01
 #: With no tolerance, Newton's method goes to this part of u, which rounding may reach.
 _ROUNDING = 1e-11
+#: PETSc's norm has no weights, so an update may be this many times as large in ours.
+_OTHER_NORM = 100.0
 #: Shifts that differ by this part are equal steps, rounded differently, and share a matrix.
 _SAME_SHIFT = 1e-10
 #: An error estimate needs no more digits than these.
@@ -116,6 +118,10 @@ class StageSolver:
         self._own_test = not {"snes_rtol", "snes_atol", "snes_stol"} & set(options.parameters)
         if self.newton and self._own_test:
             snes.setConvergenceTest(lambda _, count, norms: me._converged(count, norms[2]))
+        if options.parameters["snes_type"] != "ksponly":
+            # A line search or a trust region may shorten the update, which then hides the error.
+            snes.ksp.setPostSolve(lambda _, __, update: me._note_update(update))
+        self._whole_updates = takes_whole_updates(options.parameters)
         try:
             options.set_from_options(snes)
             if any(system.problem.storage is not None for system in mixture.systems):
@@ -161,7 +167,7 @@ class StageSolver:
         self._use_unit(size)
         self._x.array[:] = by_cell(y.owned / self._units).ravel()
         self._at_guess = True
-        self._slow = self._restrained = False
+        self._slow = self._restrained = self._passed = False
         self._last_update = np.full(len(y), math.inf)
         self._last_norm = math.inf
         snes = self._snes
@@ -175,6 +181,9 @@ class StageSolver:
         self.solves += snes.getIterationNumber()
         self.iterations += snes.getLinearSolveIterations()
         reason = snes.getConvergedReason()
+        if reason == _REASON.CONVERGED_SNORM_RELATIVE and not self._is_small(tolerance):
+            # PETSc takes a line search that gets nowhere for a sign of convergence.
+            reason = _REASON.DIVERGED_LINE_SEARCH
         if reason > 0:
             self._function(self._x, self._f)
             if math.isfinite(self._f.norm()):
@@ -284,6 +293,17 @@ class StageSolver:
             step.array_w[:] = by_cell(-updates / self._units).ravel()
         return self._restrained
 
+    def _note_update(self, update: PETSc.Vec) -> None:
+        self._update = self._mixture.rms(self._values(update))
+
+    def _is_small(self, tolerance: np.ndarray | float) -> bool:
+        """Collective. Whether the last whole update bears out that it has ended the solve."""
+        if self._passed:
+            return True
+        size = self._mixture.rms(self._equation.y.owned).max()
+        allowed = _OTHER_NORM * max(self._snes.stol, _ROUNDING) * size
+        return bool((self._update <= np.maximum(tolerance, allowed)).all())
+
     def _converged(self, count: int, norm: float) -> int:
         """Judge by the size of the update: a stiff residual says little about the error."""
         if not math.isfinite(norm):
@@ -296,7 +316,7 @@ class StageSolver:
             self._slow = True
             self._last_update = np.zeros(len(mixture))
         elif count:
-            update = mixture.rms(self._values(self._snes.getSolutionUpdate()))
+            update = self._update
             allowed = self._equation.tolerance
             if not np.all(allowed):
                 rounding = _ROUNDING * mixture.rms(self._equation.y.owned)
@@ -306,8 +326,10 @@ class StageSolver:
             rate[first or self._last_update == 0] = max(norm / self._last_norm, _FIRST_RATE)
             # Updates that go on shrinking at this rate add up to the error.
             error = update * rate / np.maximum(1 - rate, _SLOWEST * rate)
+            error = error if self._whole_updates else np.maximum(error, update)
             unsolved = ~(error <= allowed)
             if not unsolved.any():
+                self._passed = True
                 return _REASON.CONVERGED_SNORM_RELATIVE
             self._slow = rate[unsolved].max() > (_FIRST_RATE if first else _SLOW)
             self._last_update = update

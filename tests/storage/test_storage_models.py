@@ -3,6 +3,8 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from scipy.optimize import brentq
+from scipy.special import erf, erfc
 from storage_cases import column, heated, latent, stored
 from support import extremes, in_space_order, l2_error, order, unknown
 
@@ -42,6 +44,22 @@ def test_melting_takes_up_the_heat_of_neumanns_solution(scheme):
     low, high = extremes(problem.u)
     assert low >= -1e-15 and high <= 1 + 1e-15
     check_mass(problem, stepper)
+
+
+def test_a_line_search_that_gets_nowhere_does_not_pass_for_a_solve():
+    """The bends in the law stall it. Two-phase Neumann: the solid starts 0.2 below melting."""
+    u = unknown(fd.UnitIntervalMesh(30))
+    storage = u + 10 * fd.max_value(0, fd.min_value(1, (u - 0.195) / 0.01))
+    problem = ConvectionDiffusionProblem(u, storage=storage, diffusivity=1, bcs=Dirichlet(1, 1))
+    options = {"snes_linesearch_type": "bt"}
+    stepper = MPSStepper(problem, scheme="implicit", solver_parameters=options)
+    stepper.run(0.1, progress=False)
+
+    def misfit(x):
+        return np.exp(-x * x) * (0.8 / erf(x) - 0.2 / erfc(x)) - 10 * np.sqrt(np.pi) * x
+
+    heat = 1.6 * np.sqrt(0.1 / np.pi) / erf(brentq(misfit, 0.01, 1))
+    assert stepper.report.mass == pytest.approx(heat, rel=0.03)
 
 
 def test_a_tanh_step_in_kelvin_melts_as_fast_in_as_few_steps():
@@ -99,8 +117,6 @@ def gardner(mesh, bcs, initial):
 @pytest.mark.parametrize("scheme", ["ssprk33", "implicit"])
 def test_a_very_dry_soil_takes_up_the_water_of_the_linearised_equation(scheme):
     """The capacity varies by 5e8. In Gardner's soil, K obeys a linear equation."""
-    from scipy.special import erf
-
     speed, spread, t = 1e-5 / 0.35, 1e-5 / 0.7, 5e3
     problem = gardner(fd.IntervalMesh(20, 2.0), [Dirichlet(0, 1), Outflow(2)], -10)
     stepper = MPSStepper(problem, scheme=scheme)
