@@ -32,10 +32,10 @@ from .stretch import Stretch
 
 #: The scheme that every run starts with.
 FIRST = "ssprk33"
-#: A run is short if it has at most so many explicit steps, or if they cost at most a tenth of a
+#: A run is short if it has at most so many explicit steps, or if they cost at most a third of a
 #: second. Either is about twice the set-up, so another scheme would gain little.
 _SHORT_STEPS = 200
-_SHORT_COST = 1e8
+_SHORT_COST = 3e8
 #: Another scheme takes over only if it is likely to be this many times cheaper.
 _WORTHWHILE = 1.5
 #: The cost of exact steps is sure, and the others are mostly three times dearer than hoped.

@@ -14,6 +14,9 @@ _SWEEP = {1: 6.0, 2: 10.0, 3: 25.0}
 _CALL = 2e4
 #: A nonlinear kernel takes this many times as long.
 _IF_NONLINEAR = 1.6
+#: Python's part of an explicit step. A storage law adds the second, since its fronts need repairs.
+_SHORT_CALLS = 2.5e5
+_IF_STORED = 4e5
 #: Estimating the error and enforcing the bounds after a long step: for each unknown, and at least.
 _LONG_STEP = 100.0
 _LONG_CALLS = 7e5
@@ -80,9 +83,10 @@ def prices_for(mixture: Mixture, local: bool = False) -> Prices:
         one.policy.changes_in_time + one.stiffness.changes_in_time for one in mixture.systems
     )
     following = looks * (_LOOK_CALLS + _LOOK * sweep / species)
+    stored = sum(problem.storage is not None for problem in mixture.problems)
     return Prices(
         stage=stage,
-        short_step=following + stage,
+        short_step=following + stage + species * _SHORT_CALLS + stored * _IF_STORED,
         long_step=following + species * _LONG_CALLS + _LONG_STEP * unknowns,
         jacobian=_PROBE * probes * stage,
         matrix=matrix,
