@@ -4,7 +4,6 @@ A time runs from making the problem to having the answer, with the kernels compi
 """
 
 import math
-import signal
 import sys
 import time
 import warnings
@@ -29,14 +28,11 @@ _CONVERGED: dict[str, dict[str, Any]] = {
     "pure convection": {"scheme": "ssprk104", "dt": 5e-4},
 }
 _USUALLY_CONVERGED = {"scheme": "rkl2", "rtol": 1e-6}
-#: A choice by hand is stopped after this many times the automatic one's time.
+#: A choice by hand is given up after this many times the automatic one's time, or the best so far.
+#: That leaves room for the cost of watching it.
 _PATIENCE = 2.0
 #: The degree whose result stands in for an exact solution.
 _FINE = 4
-
-
-class _TooSlow(Exception):
-    """A run has taken longer than the best so far."""
 
 
 class _Run(NamedTuple):
@@ -53,20 +49,21 @@ def _run(case: Ordinary, mesh: Any, options: dict[str, Any], degree: int = 2) ->
     return _Run(time.perf_counter() - start, problem.u, stepper.report.schemes)
 
 
-def _within(seconds: float, case: Ordinary, mesh: Any, options: dict[str, Any]) -> _Run | None:
-    """None for a run that takes longer, or whose scheme refuses the problem."""
+def _ends_within(seconds: float, case: Ordinary, mesh: Any, options: dict[str, Any]) -> bool:
+    """Whether the scheme takes the problem, and needs at most `seconds` after its first step."""
+    ends: list[float] = []
 
-    def interrupt(*_: object) -> None:
-        raise _TooSlow
+    def watch(_: MPSStepper) -> None:
+        ends.append(time.perf_counter())
+        if ends[-1] - ends[0] > seconds:
+            raise StopIteration
 
-    signal.signal(signal.SIGALRM, interrupt)
-    signal.setitimer(signal.ITIMER_REAL, seconds)
     try:
-        return _run(case, mesh, options)
-    except (_TooSlow, MPSError):
-        return None
-    finally:
-        signal.setitimer(signal.ITIMER_REAL, 0)
+        stepper = MPSStepper(case.problem(mesh, 2), **options)
+        stepper.run(case.t_end, on_step=watch, progress=False)
+    except MPSError:
+        return False
+    return stepper.t == case.t_end
 
 
 def _row(case: Ordinary, cells: int) -> list[object]:
@@ -83,7 +80,6 @@ def _row(case: Ordinary, cells: int) -> list[object]:
         for own in ({}, {"scheme": "auto"})
     ]
     best, name = converged.seconds, "converged steps"
-    patience = _PATIENCE * chosen[1].seconds
     families = [
         [{"scheme": scheme, "rtol": rtol, "method": DDG(beta1=0.0)} for rtol in _TOLERANCES]
         for scheme in ("rkl2", "implicit")
@@ -91,13 +87,12 @@ def _row(case: Ordinary, cells: int) -> list[object]:
     families += [[{"scheme": "ssprk33"}], [{"scheme": "ssprk104"}]]
     for family in families:
         for options in family:
-            if (run := _within(min(best, patience), case, mesh, options)) is None:
+            if not _ends_within(_PATIENCE * min(best, chosen[1].seconds), case, mesh, options):
                 break
+            run = _run(case, mesh, options)
             if error(run) <= _ACCURATE * least:
-                best, name = (
-                    run.seconds,
-                    ", ".join(str(options[key]) for key in ("scheme", "rtol") if key in options),
-                )
+                own = ", ".join(str(options[key]) for key in ("scheme", "rtol") if key in options)
+                best, name = min((best, name), (run.seconds, own))
                 break
     row: list[object] = [
         f"{case.name}, {mesh.num_cells() * (mesh.layers - 1 if mesh.extruded else 1):,} cells",

@@ -36,3 +36,12 @@ def test_each_peer_converges_to_the_porous_front(module, peer, steps):
     output = subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True)
     coarse, fine = map(float, output.splitlines()[-1].split())
     assert fine < min(coarse / 2, 0.06)
+
+
+def test_a_choice_by_hand_is_given_up_when_its_time_is_over():
+    from benchmarks.defaults import _ends_within
+    from benchmarks.ordinary import ORDINARY
+
+    run = (ORDINARY[0], ORDINARY[0].mesh(8), {"scheme": "ssprk33"})
+    assert _ends_within(float("inf"), *run)
+    assert not _ends_within(-1.0, *run)
