@@ -167,7 +167,7 @@ def may_hide_nan(node: Expr) -> bool:
     )
 
 
-def faithful(
+def _faithful(
     function: Callable[..., Any], form_or_expression: ufl.Form | Expr
 ) -> Callable[..., Any]:
     """Make a `function` that compiles and runs UFL give the values that the graph gives.
@@ -180,16 +180,19 @@ def faithful(
 
 
 def one_form_assembler(form: ufl.Form) -> Callable[..., fd.Cofunction]:
-    """Return `assemble(tensor=...)` for a linear form, with all set-up done once."""
+    """Return `assemble(tensor=...)` for a linear form or a functional, set up once."""
     check_compiles(form)
-    return faithful(get_assembler(form).assemble, form)
+    # Firedrake's cache of kernels overlooks a Constant's shape, on which its strides depend.
+    constants = [node for node in _parts(form) if isinstance(node, fd.Constant)]
+    strides = {"constant_strides": repr([node.ufl_shape[1:] for node in constants])}
+    return _faithful(get_assembler(form, form_compiler_parameters=strides).assemble, form)
 
 
 def interpolator(expression: Expr, target: Function) -> Callable[[], Function]:
     """Collective. Return `target.interpolate(expression)` as a function, with set-up done once."""
     check_compiles(expression)
     symbolic = fd.interpolate(expression, target.function_space())
-    return faithful(fd.get_interpolator(symbolic)._get_callable(tensor=target), expression)
+    return _faithful(fd.get_interpolator(symbolic)._get_callable(tensor=target), expression)
 
 
 def viewed(function: Function) -> tuple[Function, int] | None:
@@ -234,6 +237,19 @@ def _convert_unturned(element: UnturnedElement, **keywords: Any) -> tuple[_Untur
 def storage(dat: op2.Dat | op2.Global) -> np.ndarray:
     """The array that holds a `Dat`, a `Global` or a view of either, with all its components."""
     return (dat._parent if isinstance(dat, op2.DatView) else dat)._data
+
+
+def store_by_rows(constant: fd.Constant) -> None:
+    """Make kernels read the values that a `Constant` shows.
+
+    One that was made of a transposed array keeps its columns together, which kernels take for rows.
+    They hold its address, so the values change places within the same memory.
+    """
+    shown = constant.dat._data
+    if not shown.flags.c_contiguous:
+        memory = shown.ravel(order="K")
+        memory[:] = shown.flatten()
+        constant.dat._data = memory.reshape(shown.shape)
 
 
 def whole_array(dat: op2.Dat) -> np.ndarray:

@@ -49,8 +49,7 @@ class AssembledOperator(Operator):
                 self._parts.append((_firedrake.one_form_assembler(form), last, parts))
         # The interior form's sum is the source only up to the rounding of all the fluxes.
         source = forms.source
-        self._source = source and ufl.replace(source, ours)
-        self._assemble_source = source and _firedrake.faithful(fd.assemble, source)
+        self._assemble_source = source and _firedrake.one_form_assembler(ufl.replace(source, ours))
 
     def _on_tag(self, form: ufl.Form, tag: int | str) -> Assembler:
         """The assembler of a wall's form on one part of that wall."""
@@ -107,7 +106,7 @@ class AssembledOperator(Operator):
                 self.inflows[account] -= self.inflows[own]
         if self._assemble_source:
             # Assembly sums over the ranks, but `inflows` holds this rank's share.
-            self.inflows[0] = self._assemble_source(self._source) / self.cells.comm.size
+            self.inflows[0] = self._assemble_source() / self.cells.comm.size
         with np.errstate(all="ignore"):
             change = factor * self.mass.solve(residual)
             for weight, other in others:

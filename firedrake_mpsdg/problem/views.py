@@ -35,6 +35,9 @@ def in_terms_of(name: str, expression: Expr, u: Function, kept: Sequence[Functio
 
 def evaluable(name: str, expression: Expr) -> Expr:
     """Collective. Replace `Function`s that Firedrake cannot evaluate at all points of a cell."""
+    for node in nodes(expression):
+        if isinstance(node, fd.Constant):
+            _firedrake.store_by_rows(node)
     found = {
         node: _evaluable(name, node)
         for node in nodes(expression)

@@ -242,3 +242,13 @@ def test_a_symbol_without_values_is_refused():
     ]:
         with pytest.raises(MPSError, match=words):
             ConvectionDiffusionProblem(u, source=source)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+def test_a_table_of_constants_is_read_as_it_is_shown_whatever_its_shape_and_layout(backend):
+    for columns in (2, 3):
+        entries = np.arange(1.0, 2 * columns + 1).reshape(columns, 2).T
+        table = fd.Constant(entries)
+        u = one_step(unit_mesh(2), backend, source=table[1, 0], initial=table[0, 1])
+        assert u.dat.data_ro == pytest.approx(2 + 3)
+        assert table.values().tolist() == entries.ravel().tolist()
