@@ -9,7 +9,8 @@ from support import ROOT
 PACKAGE = ROOT / "firedrake_mpsdg"
 #: Each imports only from itself and from those before it.
 LAYERS = [
-    *("_types", "errors", "_support", "events", "element", "_firedrake", "mesh", "pointwise"),
+    *("_types", "c_text", "errors", "_support", "events"),
+    *("element", "_firedrake", "mesh", "pointwise"),
     *(
         "problem",
         "space",

@@ -1,7 +1,6 @@
 """The C of the limiter's kernels."""
 
-from importlib import resources
-
+from ..c_text import c_files
 from ..element import Element
 from ..errors import one_of
 from ..operators.c_source import c_source
@@ -31,5 +30,5 @@ def limiter_source(
         "NEAREST_STEPS": _NEAREST_STEPS if nearest else 0,
     }
     declarations = element.limiter_source(bounds_at, lobatto_points, centred)
-    declarations += (resources.files(__package__) / "nearest.h").read_text(encoding="utf-8")
+    declarations += c_files(__package__, "nearest.h")
     return c_source(element, settings, declarations, __package__, "limiter.c")

@@ -3,7 +3,7 @@
  * Each point that is out of bounds gives an inequality. A step takes their sum, weighted by how far
  * out each point is, and projects u onto it. Every bounded polynomial meets that sum, so u comes
  * closer to each of them. Unlike a step that mends the worst point alone, it is continuous in u and
- * keeps the cell's symmetries, so neither ties nor the partition affect it.
+ * keeps the cell's symmetries, so a tie decides nothing. It can still amplify rounding; see below.
  *
  * The element declares the PROBES points, by `probe_weight`, `to_probes` and `from_probes`. The
  * norm is lumped to the nodes, of which each has at least the part LEAST_WEIGHT of the cell's weight.

@@ -2,10 +2,10 @@
 
 import math
 from collections.abc import Sequence
-from importlib import resources
 
 import numpy as np
 
+from ..c_text import c_files
 from .contraction import Contraction, c_array
 from .points import tensor
 from .probes import probe_source
@@ -14,10 +14,6 @@ from .simplex import Simplex
 #: Halvings of each factor for "everywhere", by dimension. The enclosure is then within about
 #: 4^-depth of the cell's variation. A minimum along a line or a plane makes each one dearer.
 _DEPTH = {1: 16, 2: 5, 3: 3}
-
-
-def header(name: str) -> str:
-    return (resources.files(__package__) / name).read_text(encoding="utf-8")
 
 
 def _function(name: str, tables: list[np.ndarray], transposed: bool = False) -> str:
@@ -34,7 +30,8 @@ def _function(name: str, tables: list[np.ndarray], transposed: bool = False) -> 
 
 def bernstein_source(factors: Sequence[Simplex]) -> str:
     tables = [factor.to_bernstein for factor in factors]
-    return header("contract.h") + _function("nodal_to_bernstein", tables) + header("bernstein.h")
+    conversion = _function("nodal_to_bernstein", tables)
+    return c_files(__package__, "contract.h") + conversion + c_files(__package__, "bernstein.h")
 
 
 def _probe_weights(factor: Simplex) -> np.ndarray:
@@ -73,4 +70,4 @@ static const struct {{ int size, inner, children; const double *tables; }} facto
         children = factor.to_children if everywhere else np.zeros(1)
         numbers = f"{sizes[k]}, {math.prod(sizes[k + 1 :])}, {len(children)}"
         source += f"  {{{numbers}, (const double[]){c_array(children)}}},\n"
-    return source + "};\n" + header("extremes.h")
+    return source + "};\n" + c_files(__package__, "extremes.h")

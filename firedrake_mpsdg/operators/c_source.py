@@ -1,7 +1,6 @@
 """Puts together C that works on several cells at once."""
 
-from importlib import resources
-
+from ..c_text import c_files, c_macros
 from ..element import Element
 
 
@@ -10,13 +9,12 @@ def c_source(
 ) -> str:
     """Macros, the vector headers, generated code and then a C file of `package`."""
     settings = {"DIM": element.dim, "NODES": element.node_count, **settings}
-    headers = [resources.files(__package__) / name for name in ("vectors.h", "nodes.h")]
     return "\n".join(
         [
-            *(f"#define {name} {value}" for name, value in settings.items()),
-            *(header.read_text(encoding="utf-8") for header in headers),
+            c_macros(settings),
+            c_files(__package__, "vectors.h", "nodes.h"),
             element.bernstein_source(),
             generated,
-            (resources.files(package) / file).read_text(encoding="utf-8"),
+            c_files(package, file),
         ]
     )

@@ -5,11 +5,11 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from importlib import resources
 
 import numpy as np
 
 from .. import _firedrake
+from ..c_text import c_files, c_macros
 from ..mesh.cells import Cells
 
 #: The operations of a graph that the interpreter has. It calls NumPy back for the others.
@@ -59,9 +59,8 @@ def interpreter(cells: Cells) -> Callable[[int], None]:
     def load() -> Callable[[int], None]:
         settings = {f"OP_{name}": code for name, code in _CODES.items()}
         settings |= {"RUN": RUN, "MOST_SITES": MOST_SITES, "CACHE_LINE": CACHE_LINE}
-        lines = [f"#define {name} {value}" for name, value in settings.items()]
-        lines.append((resources.files(__package__) / "interpreter.c").read_text(encoding="utf-8"))
-        run = _firedrake.load_library("\n".join(lines), cells.comm).run
+        source = c_macros(settings) + c_files(__package__, "interpreter.c")
+        run = _firedrake.load_library(source, cells.comm).run
         run.argtypes = [ctypes.c_void_p]
         return run
 

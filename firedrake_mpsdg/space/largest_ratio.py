@@ -1,12 +1,12 @@
 """The largest ratio of two quadratic forms in each of many cells, by `largest_ratio.c`."""
 
 import ctypes
-from importlib import resources
 
 import numpy as np
 
 from .. import _firedrake
 from .._types import Comm
+from ..c_text import c_files, c_macros
 from ..pointwise.instructions import aligned
 
 #: Cells that are taken at once. Several vectors' worth hide the time that a division takes.
@@ -26,9 +26,8 @@ class LargestRatio:
     """Collective to make."""
 
     def __init__(self, comm: Comm) -> None:
-        lines = [f"#define {name} {value}" for name, value in _SETTINGS.items()]
-        lines.append((resources.files(__package__) / "largest_ratio.c").read_text(encoding="utf-8"))
-        self._function = _firedrake.load_library("\n".join(lines), comm).largest_ratios
+        source = c_macros(_SETTINGS) + c_files(__package__, "largest_ratio.c")
+        self._function = _firedrake.load_library(source, comm).largest_ratios
         self._function.argtypes = [ctypes.c_int64, ctypes.c_int, *[ctypes.c_void_p] * 4]
 
     def __call__(self, traces: np.ndarray, energy: np.ndarray) -> np.ndarray:

@@ -1,11 +1,11 @@
 """A compiled storage law: b at the nodes from u, and u from b."""
 
 import ctypes
-from importlib import resources
 
 import numpy as np
 
 from .. import _firedrake
+from ..c_text import c_files
 from ..mesh.cells import Field
 from ..operators.base import MOST_OTHERS
 from ..operators.c_source import c_source
@@ -28,10 +28,6 @@ _TIME = 5
 #: For each C function, how many addresses follow the law and the number of cells.
 _POINTERS = {"evaluate": 3, "solve": 3, "finish": 10, "weigh": 4, "restore": 5}
 _AFTER_FORMULA = ("search.h", "law.h", "stage.h")
-
-
-def _header(name: str) -> str:
-    return (resources.files(__package__) / name).read_text(encoding="utf-8")
 
 
 class Law:
@@ -61,7 +57,11 @@ class Law:
         self.version = 0
         self.slopes = Field(cells, cells.nodes)
         self._formula = formula = Formula(problem)
-        parts = [_header("power.h"), formula.source(), *map(_header, _AFTER_FORMULA)]
+        parts = [
+            c_files(__package__, "power.h"),
+            formula.source(),
+            c_files(__package__, *_AFTER_FORMULA),
+        ]
         settings: dict[str, object] = {
             "PLACED": len(formula.placed),
             "SMOOTH": int(formula.smooth),

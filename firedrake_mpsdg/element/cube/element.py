@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ...c_text import c_files
 from ..element import Element
 from ..points import Rule
 from . import gamma, limiter
@@ -25,7 +26,7 @@ class QuadraticCube(Element):
         return gamma.choose_gamma(gamma.line_moments(density, rule.line, self.dim), beta1)
 
     def bernstein_source(self) -> str:
-        return limiter.header("bernstein.h")
+        return c_files(__package__, "bernstein.h")
 
     def limiter_source(self, bounds_at: str, lobatto_points: int, centred: bool) -> str:
         return limiter.limiter_source(self.dim, bounds_at, lobatto_points, centred)

@@ -1,9 +1,8 @@
 """Where in a cube the bounds on a quadratic hold, as C for the limiter's kernel."""
 
-from importlib import resources
-
 import numpy as np
 
+from ...c_text import c_files
 from ..probes import probe_source
 from ..quadrature import gauss, lobatto
 from ..simplex import simplex
@@ -44,10 +43,6 @@ def _braces(values: list) -> str:
     return repr(values).replace("[", "{").replace("]", "}")
 
 
-def header(name: str) -> str:
-    return (resources.files(__package__) / name).read_text(encoding="utf-8")
-
-
 def limiter_source(dim: int, bounds_at: str, lobatto_points: int, centred: bool) -> str:
     at_probes = simplex(1, 2).basis(np.array([0.0, *gauss(3).points, 1.0])[:, None])
     grids = _grids(dim, bounds_at, lobatto_points, centred)
@@ -61,5 +56,4 @@ def limiter_source(dim: int, bounds_at: str, lobatto_points: int, centred: bool)
 static const int grid_size[GRIDS][DIM] = {_braces(sizes)};
 static const double grid[GRIDS][DIM][LONGEST] = {_braces(grids)};
 {probe_source([at_probes] * dim, [_PROBE_WEIGHTS] * dim)}
-{header("extremes.h")}
-{header("probes.h")}"""
+{c_files(__package__, "extremes.h", "probes.h")}"""
