@@ -19,9 +19,12 @@ _BUDGET = 20.0
 #: The errors for which NGSolve is timed, and the degrees among which it and we may choose.
 _TARGETS = {GAUSSIAN.name: 1e-5, POROUS.name: 1e-3}
 _THEIR_DEGREES = {GAUSSIAN.name: (4, 6, 8), POROUS.name: (1, 2, 3)}
-_OUR_DEGREES = {GAUSSIAN.name: (2, 3, 4), POROUS.name: (1, 2)}
+_OUR_DEGREES = {GAUSSIAN.name: (2, 3, 4), POROUS.name: (1, 2, 3)}
 #: Each mesh of a search is this many times as fine as the last.
 _FINER = 1.2
+#: One garbage collection distorts a run below so many seconds, so it counts as the best of five.
+_BRIEF = 1.0
+_REPEATS = 5
 
 
 def _tuned(peer: Peer, case: Case, cells: int) -> Result:
@@ -65,6 +68,12 @@ def _fastest(runs: list[Result], error: float) -> Result | None:
     return min((run for run in runs if run.error <= error), key=lambda r: r.seconds, default=None)
 
 
+def _settled(result: Result, again: Callable[[], Result]) -> Result:
+    """The result, with a time that can be compared."""
+    others = [again() for _ in range(_REPEATS - 1)] if result.seconds < _BRIEF else []
+    return min([result, *others], key=lambda run: run.seconds)
+
+
 def _ngsolve(case: Case, error: float, budget: float, degrees: tuple[int, ...]) -> list[Result]:
     """At each degree the coarsest mesh for the error, and then as few steps as keep that."""
     runs = []
@@ -98,7 +107,11 @@ def _compare(case: Case, budget: float, quick: bool) -> tuple[list[list[object]]
     }
     target = _TARGETS[case.name]
     runs = _ngsolve(case, target, budget / 4, _THEIR_DEGREES[case.name])
-    best["NGSolve"] = fastest = _fastest(runs, target) or min(runs, key=lambda run: run.error)
+    fastest = _fastest(runs, target) or min(runs, key=lambda run: run.error)
+    again = functools.partial(
+        ngsolve_continuous, case, fastest.cells, fastest.steps, fastest.degree
+    )
+    best["NGSolve"] = fastest = _settled(fastest, again)
     ladders["NGSolve"] = [
         r for r in runs if r.degree == fastest.degree and r.cells != fastest.cells
     ]
@@ -111,13 +124,15 @@ def _compare(case: Case, budget: float, quick: bool) -> tuple[list[list[object]]
     mine: dict[str, list[Result]] = {name: [] for name in choices}
     for (name, options), degree in itertools.product(choices.items(), _OUR_DEGREES[case.name]):
         run = functools.partial(ours, case, degree=degree, **options)
-        mine[name] += (own := _search(run, list(errors.values()), budget / 2))
+        mine[name] += (own := _search(run, list(errors.values()), budget))
         ladders[f"{name}, degree {degree}"] = own
     rows: list[list[object]] = []
     for name, theirs in best.items():
         rows.append([case.name, name, *_describe(theirs), ""])
         for own, runs in mine.items():
-            match = _fastest(runs, errors[name])
+            if match := _fastest(runs, errors[name]):
+                again = functools.partial(ours, case, match.cells, match.degree, **choices[own])
+                match = _settled(match, again)
             gain = f"{theirs.seconds / match.seconds:,.2f}×" if match else "not reached"
             rows.append(["", own, *_describe(match or min(runs, key=lambda r: r.error)), gain])
     return rows, ladders
