@@ -157,7 +157,7 @@ class Candidate(abc.ABC):
         """The cost of a unit of time in steps of `dt`, if it took over now."""
         if not 0 < dt < math.inf:
             return math.inf
-        if self.entry_cost() and run_cost < self._trial_cost(outlook, dt) / 2:
+        if self.entry_cost() and run_cost < self._trial_cost(outlook, dt):
             return math.inf
         held = self._shortfall if run_cost < self._held_until else 1.0
         return held * self.likely_cost(outlook, dt) / dt
