@@ -49,6 +49,18 @@ def stage_count(euler_steps: float, digits: float = _USUAL_DIGITS) -> int:
 LONGEST = _MOST**2 / (2 * _USUAL_DIGITS)
 
 
+def _series(z: float) -> tuple[np.ndarray, np.ndarray]:
+    """c(j) from j = 1, and the further weight with which stage j can stand for all later ones.
+
+    A steady inflow adds j² times as much to stage j as to the first. The further weight allows for
+    that, so the mass is exact wherever the series is cut off.
+    """
+    orders = np.arange(1, stage_count(z, _ALL_DIGITS) + _EXTRA_TERMS)
+    weights = 2 * ive(orders, z)
+    gains = weights * orders**2
+    return weights, (np.cumsum(gains[::-1])[::-1] - gains) / orders**2
+
+
 class Chebyshev(Scheme):
     """The spectrum must be real. Any other mode shows in the error, and shortens the steps."""
 
@@ -78,8 +90,7 @@ class Chebyshev(Scheme):
         # A wider range than the spectrum does no harm, and stays finite if nothing is stiff.
         euler = min(euler_step(self._limit), step.dt)
         z = step.dt / euler
-        weights = 2 * ive(np.arange(1, stage_count(z, _ALL_DIGITS) + _EXTRA_TERMS), z)
-        tails = np.cumsum(weights[::-1])[::-1] - weights
+        weights, tails = _series(z)
         out = ready.spare()
         # Σ c(j) (y(j) − u), so that a constant stays exactly constant.
         change = np.zeros(u.shape)
@@ -108,7 +119,6 @@ class Chebyshev(Scheme):
                     # The next series must end at half this length.
                     self._longest = min(self._longest, max(j**2 / 4 / (2 * _USUAL_DIGITS), 1.0))
                     raise NotFinite("a stage is not finite")
-                # The rest of the series, as if its stages were all the last.
                 out.assign(u + (change + tails[j] * moved))
                 error = max(tails[j], np.finfo(float).eps) * size
                 reached = step.tolerance.size(mixture, out.owned)

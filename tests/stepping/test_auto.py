@@ -306,3 +306,21 @@ def test_a_restart_takes_the_same_steps(tmp_path):
     second.run(2.0, progress=False)
     assert len(first.report.schemes) > 1 and second.report.schemes == first.report.schemes
     assert np.allclose(in_space_order(resumed.u), in_space_order(whole.u), rtol=0, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("options", "scheme"),
+    [
+        ({}, "chebyshev"),
+        ({"scheme": "auto", "rtol": 0.1}, "chebyshev"),
+        ({"scheme": "rkl2", "rtol": 0.1}, "rkl2"),
+        ({"scheme": "implicit", "rtol": 0.1}, "implicit"),
+    ],
+)
+def test_a_steady_inflow_brings_its_exact_mass_at_any_tolerance(options, scheme):
+    u, x, _ = rod(40)
+    problem = ConvectionDiffusionProblem(u, diffusivity=1, source=6 * x, bcs=Neumann(2, 1))
+    stepper = MPSStepper(problem, **options)
+    stepper.run(0.3)
+    assert scheme in stepper.report.schemes
+    assert stepper.report.mass == pytest.approx((3 + 2) * 0.3, rel=1e-12)
