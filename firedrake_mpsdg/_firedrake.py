@@ -42,6 +42,10 @@ __all__ = ["Limiter"]
 
 T = TypeVar("T")
 
+# A package that is imported before Firedrake, such as Irksome, may add a type to UFL and leave it
+# out of this set. With that gap in the types' numbers, `expand_indices` fails on any expression.
+ufl.classes.all_ufl_classes.update(ufl.core.expr.Expr._ufl_all_classes_)
+
 #: For our own C. They come before PYOP2_CFLAGS, which may override them.
 _TUNING = "-O2 -ftree-vectorize -fopenmp-simd -Wno-unused -Wno-psabi"
 #: These come last. PyOP2 compiles with -ffast-math, which would drop our tests for NaN and reorder

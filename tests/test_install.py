@@ -74,3 +74,19 @@ def test_versions_agree():
     config.read(ROOT / "setup.cfg")
     citation = yaml.safe_load((ROOT / "CITATION.cff").read_text())
     assert all(citation[key] == config["metadata"][key] for key in ("version", "license"))
+
+
+def test_irksome_may_be_imported_before_firedrake(tmp_path):
+    """It adds a type to UFL. The mass of u = x stays 1/2."""
+    script = """
+import irksome
+import firedrake as fd
+from firedrake_mpsdg import ConvectionDiffusionProblem, MPSStepper
+mesh = fd.UnitIntervalMesh(4)
+u = fd.Function(fd.FunctionSpace(mesh, "DG", 2))
+(x,) = fd.SpatialCoordinate(mesh)
+stepper = MPSStepper(ConvectionDiffusionProblem(u, diffusivity=1 + u**2, initial=x))
+stepper.advance()
+print("mass", round(stepper.report.mass, 12))
+"""
+    assert "mass 0.5\n" in python("-c", script, folder=tmp_path).stdout
