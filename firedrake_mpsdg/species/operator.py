@@ -26,14 +26,12 @@ class JointOperator:
         self.cells = parts[0].cells
         ends = itertools.accumulate((len(part.inflows) for part in parts), initial=0)
         self.accounts = list(itertools.starmap(slice, itertools.pairwise(ends)))
-        self._inflows = [part.inflows for part in parts]
         self._companions = [one for part in parts for one in part.space.problem.companions]
 
     @property
     def inflows(self) -> np.ndarray:
         """A copy of those of the last stage."""
-        parts = self.parts
-        return parts[0].inflows.copy() if len(parts) == 1 else np.concatenate(self._inflows)
+        return np.concatenate([part.inflows for part in self.parts])
 
     @property
     def extents(self) -> np.ndarray:

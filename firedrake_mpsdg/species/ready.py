@@ -59,7 +59,7 @@ class JointReady(NamedTuple):
         extents = []
         ledgers = []
         for k, one in enumerate(self.species):
-            mixed = [(a, x[k]) for a, x in others] if others else ()
+            mixed = [(a, x[k]) for a, x in others]
             try:
                 extent, own = one.bounded_stage(
                     out[k], y[k], time, factor, mixed, ledger[k], weight, final

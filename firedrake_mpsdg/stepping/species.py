@@ -93,9 +93,7 @@ class Species:
         """Take the step that was last checked."""
         self._budget.accept()
         self.state = end
-        self.ledger += (
-            gained._replace(refunded=0.0) if isinstance(gained.refunded, np.ndarray) else gained
-        )
+        self.ledger += gained._replace(refunded=0.0)
 
     def jump_to(self, end: State, gained: Ledger) -> None:
         """Collective. Take a state that no budget leads to. Its gain in mass counts as assigned."""
