@@ -30,6 +30,8 @@ from ..stability.linearised import Linearised
 from ..stability.tableaux import TABLEAUX, Tableau
 from .base import Scheme, SchemeOptions, Step
 
+#: The estimated error of a step is dt³ u‴ over this.
+ERROR_DIVISOR = 15.0
 #: The error estimate needs so many stages.
 _FEWEST = 4
 #: Rounding grows as the square of their number, and with so many it nears 1e-10.

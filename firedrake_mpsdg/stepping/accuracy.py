@@ -33,10 +33,11 @@ _GONE = 100.0
 _STIRRED = 1e-10
 #: Tolerances are rounded to this grid, so that the partition does not show in them.
 _PER_OCTAVE = 4
-#: Explicit steps that a reaction sets leave about this relative error, which goes as their cube.
-#: They are the second number times the time in which it changes u.
+#: An explicit step is at most this part of the time in which the source alone changes u by a factor
+#: of e.
+OF_REACTION = 0.1
+#: Such steps leave about this relative error, which goes as their cube.
 _REACTION_ERROR = 1e-4
-_REACTION_PART = 0.1
 #: Those that data in t set leave this, which goes as their fourth power, as in Simpson's rule.
 _DATA_ERROR = 1e-5
 
@@ -50,7 +51,7 @@ def explicit_step(rtol: float, time_scale: float, reaction: float, pace: float) 
     if reaction == math.inf:
         return step
     # If u changes more slowly than the reaction could change it, only a part of it reacts.
-    slower = max(_REACTION_PART * time_scale / reaction, 1.0)
+    slower = max(OF_REACTION * time_scale / reaction, 1.0)
     return min(step, reaction * (slower * rtol / _REACTION_ERROR) ** (1 / 3))
 
 

@@ -21,8 +21,7 @@ from .controllers.base import TimeController
 from .controllers.by_error import ByError
 from .prices import SOLVES_A_MATRIX, Prices, prices_for
 
-#: The estimated error of a step is dt³ u‴ over these.
-_RKL_ERROR = 15.0
+#: The estimated error of an implicit step is dt³ u‴ over this.
 _IMPLICIT_ERROR = 40.0
 #: The solves in an implicit stage: if it is linear, and by Newton's method.
 _SOLVES = {False: 1.0, True: 2.5}
@@ -206,7 +205,7 @@ class Stabilised(Candidate):
         return rkl.RKL2(self._mixture, self._options, self._limit)
 
     def likely_step(self, outlook: Outlook) -> float:
-        accurate = float((np.sqrt(_RKL_ERROR * outlook.rtol) * outlook.time_scale).min())
+        accurate = float((np.sqrt(rkl.ERROR_DIVISOR * outlook.rtol) * outlook.time_scale).min())
         return min(accurate, rkl.LONGEST * outlook.euler)
 
     def likely_cost(self, outlook: Outlook, dt: float) -> float:

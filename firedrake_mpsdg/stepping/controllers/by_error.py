@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from ...errors import StepError
+from ...schemes import rkl
 from ...schemes.base import Scheme, Step, Tolerance
 from ...semidiscrete.failures import Outgrown, Rejected, Stuck
 from ...semidiscrete.norms import repair_size
@@ -36,8 +37,6 @@ _NEARLY_STABLE = 1 + 10 * LANDING
 #: A repair of this many times the tolerance counts like an error of one. At a front, repairs of
 #: the size of the tolerance are the mesh's doing, and no shorter step would avoid them.
 _REPAIR = 20.0
-#: A second-order step that changes a decaying u by a part r is off by about r³ over this.
-_SMOOTH = 15.0
 #: A solution that has decayed to this part of its largest size is not followed further down.
 _NEGLIGIBLE = 1e-8
 #: u rises from zero if it starts below the first part of what an attempt reaches. The second part
@@ -141,7 +140,7 @@ class ByError(LongSteps):
                 change = mixture.rms(values - start.values.owned) / np.where(size, size, 1.0)
                 allowed = allowed * self._accuracy.share(change, start.t, attempt.state.t)
                 # Where the limiter's change hides the estimate, that of a smooth decay stands in.
-                smooth = size * change**self._scheme.error_order / _SMOOTH
+                smooth = size * change**self._scheme.error_order / rkl.ERROR_DIVISOR
                 error = np.where(2 * error < attempt.error, np.maximum(error, smooth), error)
                 order -= 1
         ratios = error / np.maximum(allowed, _SMALLEST)

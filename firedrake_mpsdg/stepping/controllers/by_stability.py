@@ -15,6 +15,7 @@ from ...species.mixture import Mixture
 from ...species.ready import JointReady
 from ...species.values import Fields, JointWindow, Ledgers, States, joined, parted
 from ...stability.rounding import on_grid
+from ..accuracy import OF_REACTION
 from ..stretch import Stretch
 from .base import MOST_ATTEMPTS, REVIEW, TimeController, step_times, was_constant, within_reach
 
@@ -25,9 +26,6 @@ _MARGIN = 0.9
 _CHEAP_PROOF = 0.78
 #: It keeps this far within the theorem's step, which landing on an output time may stretch.
 _WITHIN_PROOF = 0.99
-#: For accuracy it is at most a tenth of the time in which the source alone changes u by a factor
-#: of e.
-_OF_REACTION = 0.1 * PER_EIGENVALUE
 #: Where the stiffness depends on t, a step is at most this many times the last.
 _GROWTH = 1.25
 #: Rounding down to this grid costs a percent on average.
@@ -162,7 +160,7 @@ class ByStability(TimeController):
     def reaction_step(self) -> float:
         """The longest step that follows the source's own pace."""
         rate = self._scheme.limit.largest[:, REACTION].max()
-        return _OF_REACTION / rate if rate else math.inf
+        return OF_REACTION * PER_EIGENVALUE / rate if rate else math.inf
 
     def _chosen(self, ready: JointReady) -> float:
         stable = self._scheme.stable_step(ready, 0.0)
