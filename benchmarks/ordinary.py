@@ -43,27 +43,8 @@ def _from_case(case: Case, cells: int) -> Ordinary:
     )
 
 
-def _centred_square(cells: int) -> Any:
-    mesh = fd.SquareMesh(cells, cells, 2.0, quadrilateral=True)
-    mesh.coordinates.dat.data[:] -= 1
-    return mesh
-
-
-def _polar(mesh: Any) -> tuple[Any, Any]:
-    x, y = fd.SpatialCoordinate(mesh)
-    return fd.sqrt(x**2 + y**2), fd.atan2(y, x)
-
-
-def _ring(mesh: Any, degree: int) -> ConvectionDiffusionProblem:
-    x, y = fd.SpatialCoordinate(mesh)
-    r, angle = _polar(mesh)
-    along = fd.as_vector([y, -x]) / r
-    patch = fd.And(abs(r - 0.6) < 0.1, abs(angle) < np.pi / 12)
-    return ConvectionDiffusionProblem(
-        _unknown(mesh, degree),
-        diffusivity=0.01 * fd.outer(along, along),
-        initial=fd.conditional(patch, 12, 10),
-    )
+def _ring_at_end(mesh: Any) -> Any:
+    return ring.exact(*ring.polar(mesh), 200.0)
 
 
 def _plate(mesh: Any, degree: int) -> ConvectionDiffusionProblem:
@@ -159,7 +140,7 @@ def _convection(mesh: Any, degree: int) -> ConvectionDiffusionProblem:
 
 ORDINARY = [
     _from_case(GAUSSIAN, 128),
-    Ordinary("ring", 64, 200.0, _centred_square, _ring, lambda m: ring.exact(*_polar(m), 200.0)),
+    Ordinary("ring", 64, 200.0, ring.centred_square, ring.ring_problem, _ring_at_end),
     _from_case(POROUS, 80),
     Ordinary("plate", 16, 0.1, lambda n: plate.plate_mesh(1 / n, OUTPUT), _plate),
     Ordinary("graded wall layer", 20, 2.0, _graded_channel, _wall_layer),

@@ -28,26 +28,41 @@ def exact(r: Any, angle: Any, t: float) -> Any:
     return 10 + fd.conditional(abs(r - 0.6) < 0.1, 1 / 6 + series, 0)
 
 
+def centred_square(cells: int) -> Any:
+    mesh = fd.SquareMesh(cells, cells, 2.0, quadrilateral=True)
+    mesh.coordinates.dat.data[:] -= 1
+    return mesh
+
+
+def polar(mesh: Any) -> tuple[Any, Any]:
+    """The radius and the angle."""
+    x, y = fd.SpatialCoordinate(mesh)
+    return fd.sqrt(x**2 + y**2), fd.atan2(y, x)
+
+
+def ring_problem(mesh: Any, degree: int = 2) -> ConvectionDiffusionProblem:
+    x, y = fd.SpatialCoordinate(mesh)
+    r, angle = polar(mesh)
+    b = fd.as_vector([y, -x]) / r
+    patch = fd.And(abs(r - 0.6) < 0.1, abs(angle) < np.pi / 12)
+    u = fd.Function(fd.FunctionSpace(mesh, "DQ", degree), name="temperature")
+    return ConvectionDiffusionProblem(
+        u, diffusivity=0.01 * fd.outer(b, b), initial=fd.conditional(patch, 12, 10)
+    )
+
+
 def run(
     cells: int = 32, t_end: float = 200.0, limit: bool = True, scheme: str = "ssprk33"
 ) -> dict[str, Any]:
-    mesh = fd.SquareMesh(cells, cells, 2.0, quadrilateral=True)
-    mesh.coordinates.dat.data[:] -= 1
-    x, y = fd.SpatialCoordinate(mesh)
-    r, angle = fd.sqrt(x**2 + y**2), fd.atan2(y, x)
-    b = fd.as_vector([y, -x]) / r
-    patch = fd.And(abs(r - 0.6) < 0.1, abs(angle) < np.pi / 12)
-
-    u = fd.Function(fd.FunctionSpace(mesh, "DQ", 2), name="temperature")
-    problem = ConvectionDiffusionProblem(
-        u, diffusivity=0.01 * fd.outer(b, b), initial=fd.conditional(patch, 12, 10)
-    )
+    mesh = centred_square(cells)
+    problem = ring_problem(mesh)
+    u = problem.u
     stepper = MPSStepper(problem, limit=limit, scheme=scheme)
     lowest = stepper.report.minimum
     for t in np.linspace(0, t_end, 101)[1:]:
         stepper.run(t, progress=False)
         lowest = min(lowest, stepper.report.minimum)
-    error = fd.assemble(abs(u - exact(r, angle, t_end)) * fd.dx(degree=10)) / 4
+    error = fd.assemble(abs(u - exact(*polar(mesh), t_end)) * fd.dx(degree=10)) / 4
     return {"u": u, "report": stepper.report, "lowest": lowest, "mean_error": error}
 
 
